@@ -1,0 +1,121 @@
+"""Speed, as ratios against the term-by-term baseline in the same run. `make bench` runs it.
+
+Every call builds its problem anew, so no answer is carried over. The two sides of a ratio take
+turns, so that both meet the same load on the machine, and the median ratio is reported.
+"""
+
+import argparse
+import multiprocessing
+import os
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from statistics import median
+
+import baseline
+import numpy as np
+
+import gmlib as gm
+
+Job = Callable[[], float]
+
+
+def problem(example: baseline.Example, noise: np.ndarray | None = None) -> gm.Problem:
+    return gm.Problem(
+        system=gm.LinearSystem(*example.dynamics(), D=noise),
+        horizon=example.horizon,
+        initial=gm.GaussianMixture(example.weights, example.means, example.covariance),
+        target=gm.Gaussian(example.goal, example.covariance),
+        constraints=[
+            gm.HalfPlanes(example.a, example.b, risk=example.risk),
+            gm.NormBound(example.limit, risk=example.risk),
+        ],
+    )
+
+
+def ours(
+    example: baseline.Example, allocation: str = "uniform", noise: np.ndarray | None = None
+) -> Job:
+    return lambda: gm.solve(problem(example, noise), allocation, progress=False).cost
+
+
+def theirs(example: baseline.Example) -> Job:
+    return lambda: baseline.solve(example)[0]
+
+
+def timed(job: Callable[[], object], repeats: int = 1) -> tuple[float, object]:
+    start = time.perf_counter()
+    results = [job() for _ in range(repeats)]
+    return (time.perf_counter() - start) / repeats, results[-1]
+
+
+def compare(name: str, slow: Job, fast: Job, rounds: int, goal: str, same: bool = False) -> None:
+    pairs = [(timed(slow), timed(fast, 3)) for _ in range(rounds)]
+    (_, expected), (_, found) = pairs[0]
+    if same and not np.isclose(found, expected, rtol=2e-5):
+        sys.exit(f"{name}: the optimum is {found}, and the baseline's is {expected}")
+    ratio = median(a[0] / b[0] for a, b in pairs)
+    first, second = (median(pair[side][0] for pair in pairs) for side in (0, 1))
+    print(f"| {name} | {first:.3g} s | {second:.3g} s | {ratio:.1f}x | {goal} |", flush=True)
+
+
+def peak_megabytes() -> float:
+    ours(baseline.scaled(200, 3))()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
+def figures() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "gmlib", "figures", "--jobs", "2", "--out", folder]
+        subprocess.run(command, check=True, capture_output=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="skip the 200-step baseline and the figures"
+    )
+    quick = parser.parse_args().quick
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        peak = fresh.submit(peak_megabytes).result()  # first: a child starts from its parent's peak
+    paper, small, long = baseline.paper(), baseline.scaled(20, 3), baseline.scaled(200, 3)
+    noisy = ours(replace(paper, b=np.array([11.2, -1])), noise=0.03 * np.eye(4, 2, k=-2))
+    ours(small)()  # the first call pays for imports
+
+    def ira() -> float:
+        return baseline.ira(paper)[-1]
+
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| Measure | Against | gmlib | Ratio | Goal |\n| --- | --- | --- | --- | --- |")
+    compare("Figure 2, uniform risk", theirs(paper), ours(paper), 5, "5x or more", same=True)
+    compare("The IRA run", ira, ours(paper, "ira"), 3, "15x or more", same=True)
+    compare("Optimized allocation, against IRA", ira, ours(paper, "optimized"), 3, "5x or more")
+    compare("Process noise, against Figure 2", theirs(paper), noisy, 3, "0.5x or more")
+    if not quick:
+        compare("200 steps", theirs(long), ours(long), 1, "20x or more", same=True)
+    compare("gmlib on 200 steps, against 20", ours(long), ours(small), 5, "20x or less")
+    compare(
+        "gmlib on 30 kernels, against 3",
+        ours(baseline.scaled(20, 30)),
+        ours(small),
+        5,
+        "15x or less",
+    )
+
+    solution = gm.solve(problem(paper))
+    print(f"\nPeak memory on 200 steps: {peak:.0f} MB (goal: under 700)")
+    print(f"100,000 Monte Carlo runs: {timed(lambda: solution.simulate(100_000, 0), 3)[0]:.2f} s")
+    print(f"joint_risk on Figure 2: {timed(lambda: gm.joint_risk(solution), 3)[0]:.2f} s")
+    if not quick:
+        print(f"make figures: {timed(figures)[0]:.0f} s")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+"""Chance-constrained Gaussian mixture steering (Kumagai and Oguri, IEEE CDC 2024).
+
+The public interface is the names below, `gmlib.plots` and `gmlib.examples`. Other modules are
+internal and may change.
+"""
+
+from gmlib import examples
+from gmlib.allocation import IRA
+from gmlib.constraints import HalfPlanes, NormBound
+from gmlib.costs import FuelCost, NormCost, QuadraticCost
+from gmlib.distributions import Gaussian, GaussianMixture
+from gmlib.errors import InfeasibleError, SolverError
+from gmlib.problem import Problem
+from gmlib.risk import joint_risk
+from gmlib.samples import read_samples
+from gmlib.solution import Solution, load
+from gmlib.steering import solve
+from gmlib.sweeps import sweep
+from gmlib.system import LinearSystem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IRA",
+    "FuelCost",
+    "Gaussian",
+    "GaussianMixture",
+    "HalfPlanes",
+    "InfeasibleError",
+    "LinearSystem",
+    "NormBound",
+    "NormCost",
+    "Problem",
+    "QuadraticCost",
+    "Solution",
+    "SolverError",
+    "examples",
+    "joint_risk",
+    "load",
+    "read_samples",
+    "solve",
+    "sweep",
+]

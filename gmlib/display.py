@@ -1,0 +1,47 @@
+"""Short text, and HTML tables for notebooks."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+import numpy as np
+
+
+def count(number: int, noun: str) -> str:
+    """'1 kernel', '3 kernels'."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def spans(steps: Iterable[int]) -> str:
+    """'0-2, 7' for the steps 0, 1, 2 and 7."""
+    ordered = np.unique(list(steps))
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1) if ordered.size else []
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """An HTML table. Everything in it is escaped."""
+    lines = [
+        "".join(f"<{tag}>{escape(_text(cell))}</{tag}>" for cell in row)
+        for tag, group in (("th", [header]), ("td", rows))
+        for row in group
+    ]
+    body = "".join(f"<tr>{line}</tr>" for line in lines[1:])
+    return (
+        f'<table><caption style="caption-side: top; text-align: left">{escape(caption)}</caption>'
+        f"<thead><tr>{lines[0]}</tr></thead><tbody>{body}</tbody></table>"
+    )
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, np.ndarray):
+        return f"[{', '.join(map(_text, cell))}]"
+    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
+
+
+def raised(value: float, amount: float) -> str:
+    """`value + amount`, rounded up: to 5 digits, or as many more as show the amount."""
+    if amount == 0:
+        return f"{value:.12g}"
+    magnitude = min(abs(value + amount) / 1e4 or np.inf, amount / 10)
+    place = 10.0 ** np.floor(np.log10(magnitude))
+    return f"{np.ceil((value + amount) / place + 0.5) * place:.12g}"

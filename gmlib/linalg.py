@@ -1,0 +1,69 @@
+"""Square roots and ranks that do not depend on the units of any coordinate."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+NULL_EIGENVALUE = 1e-13  # of a correlation matrix; anything smaller is rounding
+
+
+def deviations(covariance: Array) -> Array:
+    """The standard deviation of each coordinate, for one covariance or a stack."""
+    return np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0))
+
+
+def nonzero_or(scale: Array, fallback: Array | float = 1.0) -> Array:
+    """`scale`, made safe to divide by."""
+    return np.where(scale > 0, scale, fallback)
+
+
+def correlation(covariance: Array) -> Array:
+    """The covariance with its units divided out. Coordinates with no spread stay zero."""
+    scale = nonzero_or(deviations(covariance))
+    return covariance / scale[..., :, None] / scale[..., None, :]
+
+
+def _spectrum(covariance: Array) -> tuple[Array, Array]:
+    """The roots of the correlation's eigenvalues, and its eigenvectors."""
+    values, vectors = np.linalg.eigh(correlation(covariance))
+    return np.sqrt(np.where(values > NULL_EIGENVALUE, values, 0)), vectors
+
+
+def root(covariance: Array) -> Array:
+    """A square S with S S' = covariance. It is unique, so samples agree across machines."""
+    lengths, vectors = _spectrum(covariance)
+    return deviations(covariance)[..., None] * (vectors * lengths[..., None, :]) @ vectors.mT
+
+
+def thin_root(covariance: Array) -> tuple[Array, Array]:
+    """An (n, rank) S with S S' = covariance, and a (rank, n) left inverse of it."""
+    lengths, vectors = _spectrum(covariance)
+    lengths, vectors = lengths[lengths > 0], vectors[:, lengths > 0]
+    scale = deviations(covariance)[:, None]
+    return scale * vectors * lengths, ((scale > 0) * vectors / lengths / nonzero_or(scale)).T
+
+
+def is_definite(covariance: Array) -> bool:
+    """Whether a semidefinite matrix, or every one of a stack, has full rank."""
+    return bool(np.all(_spectrum(covariance)[0] > 0))
+
+
+def rank(matrix: Array) -> int:
+    """The rank of a matrix whose rows and columns may each have their own unit."""
+    for axis in (0, 1, 0):
+        matrix = matrix / nonzero_or(np.abs(matrix).max(axis, keepdims=True))
+    return int(np.linalg.matrix_rank(matrix))
+
+
+def spectral_norm(matrices: Array) -> Array:
+    """The largest singular value of each wide matrix of a stack."""
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(matrices @ matrices.mT)[..., -1], 0))
+
+
+def polar(matrices: Array) -> Array:
+    """The orthogonal matrix nearest to each matrix of a stack."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return left @ right

@@ -1,0 +1,168 @@
+"""From a request to a checked policy.
+
+Few cells of the chance constraints ever bind, so the program holds only a working set of them,
+grown until the policy breaks none. The optimum is that of the whole program.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from gmlib import checks
+from gmlib.cells import Cells, Clearance
+from gmlib.constraints import ChanceConstraint
+from gmlib.errors import SolverError
+from gmlib.linalg import Array, Mask
+from gmlib.policy import Policy, propagate
+from gmlib.problem import Problem
+from gmlib.program import Answer, Formulation, Program, Request
+from gmlib.routes import Routes
+from gmlib.solvers import ATTEMPTS, Solver
+
+# Bounds are backed off by a hair of their unit. A kernel can sit on a bound with no spread, and the
+# solver's error would then decide on which side all its samples fall.
+FIRST_HAIR, WIDEST_HAIR = 5e-8, 1e-4
+TOUCHING = FIRST_HAIR / 100  # a slack below this could be lost to rounding in flight
+
+# With the broken cells come those that are likely to break next, which saves a solve: the cells with
+# less slack than NEAR units plus DEPTH of the worst breach, and those a few steps from a broken one.
+NEAR, DEPTH, NEIGHBOURS = 0.2, 0.3, 2
+KEEP, PRUNE = 0.02, 0.7
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A policy that holds in every cell with `answer.risks`, and ends on the target."""
+
+    policy: Policy
+    cost: float
+    clearances: list[Clearance]
+    answer: Answer
+
+
+class Planner:
+    """Solves requests on one problem, keeping the working set from one to the next."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        routes: Routes,
+        shared: bool,
+        solver: Solver,
+        tick: Callable[[], object],
+    ) -> None:
+        self.problem, self.routes, self.shared, self._tick = problem, routes, shared, tick
+        self._program: Program | None = None
+        self.terms = Formulation(problem, routes, shared, solver)
+        self.weights = routes.kernels.weights
+        self.ending: Array | None = None  # the terminal factors, if they are prescribed
+        self.solves = 0
+        self._hair = FIRST_HAIR
+        self.forget()
+
+    def forget(self) -> None:
+        """Start the working set anew."""
+        self._working = [np.zeros((len(self.weights), *c.shape), bool) for c in self.problem.cells]
+        self._guess = [
+            cells.clearance(self.terms.decisions.reference) for cells in self.problem.cells
+        ]
+
+    def restricted(self, constraints: Sequence[ChanceConstraint]) -> "Planner":
+        """A planner for the same problem with only these constraints."""
+        problem = replace(self.problem, constraints=tuple(constraints))
+        return Planner(problem, self.routes, self.shared, self.terms.solver, self._tick)
+
+    def risks(self, allocate: Callable[[Cells, Array], Array]) -> list[Array]:
+        """One allocation for each constraint."""
+        return [allocate(cells, self.weights) for cells in self.problem.cells]
+
+    def solve(self, request: Request) -> Plan:
+        """The optimal plan. Raises InfeasibleError, or SolverError once every attempt has failed."""
+        self.solves += 1
+        self._grow(self._guess, request.risks)
+        for attempt in range(ATTEMPTS):
+            try:
+                return self._attempt(request, attempt)
+            except SolverError as error:
+                failure = error
+        raise failure
+
+    def _attempt(self, request: Request, attempt: int) -> Plan:
+        problem, grown = self.problem, True
+        while grown:
+            form = (request, self.ending, self._working, self._hair)
+            if attempt or self._program is None or not self._program.serves(*form):
+                self._program = Program(self.terms, *form)
+            answer = self._program.solve(request.risks, attempt)
+            self._tick()
+            if not np.isfinite(answer.values).all():
+                raise SolverError("the solver returned numbers that are not finite")
+            policy = self._policy(answer.values)
+            moments = propagate(policy)
+            clearances = [cells.clearance(moments) for cells in problem.cells]
+            if isinstance(c := request.elastic, int):
+                clearances[c] = Clearance(
+                    clearances[c].margins + answer.give, clearances[c].spreads
+                )
+            grown = self._grow(clearances, answer.risks)
+
+        if request.elastic in (None, "budget"):  # the other requests only ask how much must give
+            fault = checks.terminal_fault(problem, self.routes, moments, self.ending is not None)
+            for c, slack in enumerate(self._slacks(clearances, answer.risks)):
+                if slack.min() < TOUCHING:
+                    fault = f"it breaks {problem.label(c)}"
+                    widest = WIDEST_HAIR * max(1, np.abs(answer.values).max())
+                    self._hair = min(max(self._hair, 4 * (self._hair - slack.min())), widest)
+            if fault:
+                raise SolverError(f"the solver's policy was rejected: {fault}")
+        self._guess = clearances
+        self._prune(clearances, answer.risks)
+        return Plan(policy, problem.cost.value(moments), clearances, answer)
+
+    def _slacks(self, clearances: Sequence[Clearance], risks: Sequence[Array]) -> list[Array]:
+        each = zip(self.problem.cells, clearances, risks, self.terms.units, strict=True)
+        return [cells.slack(clearance, risk) / unit for cells, clearance, risk, unit in each]
+
+    def _grow(self, clearances: Sequence[Clearance], risks: Sequence[Array]) -> bool:
+        """Add the cells that are broken and those that nearly are. False if none is broken."""
+        slacks = self._slacks(clearances, risks)
+        worst = [np.min(s[~w], initial=np.inf) for s, w in zip(slacks, self._working, strict=True)]
+        if min(worst, default=np.inf) >= TOUCHING:
+            return False
+        for slack, working, depth in zip(slacks, self._working, worst, strict=True):
+            working |= _with_neighbours((slack < TOUCHING) & ~working)
+            working |= slack < NEAR - DEPTH * min(depth, 0)
+        return True
+
+    def _prune(self, clearances: Sequence[Clearance], risks: Sequence[Array]) -> None:
+        """Drop the cells with room to spare, if they are enough to pay for compiling again."""
+        tight = [_with_neighbours(slack < KEEP) for slack in self._slacks(clearances, risks)]
+        kept = [working & mask for working, mask in zip(self._working, tight, strict=True)]
+        if sum(map(np.count_nonzero, kept)) < PRUNE * sum(map(np.count_nonzero, self._working)):
+            self._working = kept
+
+    def include(self, cells: Sequence[Mask]) -> None:
+        """Add cells to the working set."""
+        for working, more in zip(self._working, cells, strict=True):
+            working |= more
+
+    def _policy(self, values: Array) -> Policy:
+        decisions, kernels = self.terms.decisions, self.routes.kernels
+        feedforward, shifts, gains, noise_gains = decisions.law(values)
+        return Policy(
+            system=self.problem.system,
+            kernels=kernels,
+            routes=np.column_stack([self.routes.origins, self.routes.destinations]),
+            feedforward=feedforward,
+            offsets=np.zeros_like(shifts) if self.shared else shifts,
+            gains=gains,
+            centers=np.tile(kernels.mean, (len(gains), 1)) if self.shared else kernels.means,
+            noise_gains=noise_gains,
+            noise_filter=None if noise_gains is None else decisions.noise.filter,
+        )
+
+
+def _with_neighbours(cells: Mask) -> Mask:
+    return maximum_filter1d(cells, 2 * NEIGHBOURS + 1, axis=1)

@@ -1,0 +1,116 @@
+"""The randomised affine policy, its step-by-step controller, and the moments it leads to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmlib import display, inputs
+from gmlib.distributions import GaussianMixture
+from gmlib.linalg import Array, Indices, root
+from gmlib.moments import Moments
+from gmlib.noise import noise_factors
+from gmlib.system import LinearSystem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """u_k = feedforward[k] + offsets[i, k] + gains[i, k] (x_0 - centers[i]) + noise_gains[i, k] eta_k.
+
+    The kernel i is drawn once, from the posterior of `kernels` at x_0. With a shared feedforward
+    the offsets are zero and every centre is the initial mean: that is the paper's policy. With
+    process noise, eta_0 = 0 and eta_{k+1} = noise_filter[k] eta_k + (x_{k+1} - A_k x_k - B_k u_k).
+    """
+
+    system: LinearSystem
+    kernels: GaussianMixture
+    routes: Indices  # (K, 2): the initial and the target kernel behind each of `kernels`
+    feedforward: Array  # (N, m), the paper's v
+    offsets: Array  # (K, N, m)
+    gains: Array  # (K, N, m, n), the paper's L
+    centers: Array  # (K, n)
+    noise_gains: Array | None  # (K, N, m, n)
+    noise_filter: Array | None  # (N, n, n)
+
+    def __post_init__(self) -> None:
+        inputs.store(self, **vars(self))
+
+    def controller(self, seed: inputs.Seed = None) -> Controller:
+        """A controller for one flight, or for one batch of flights."""
+        return Controller(self, seed)
+
+    def __repr__(self) -> str:
+        kernels, horizon = self.gains.shape[:2]
+        return f"Policy({display.count(kernels, 'kernel')}, {display.count(horizon, 'step')})"
+
+
+class Controller:
+    """Call it once per step with the state, (n,) or (samples, n), and apply what it returns.
+
+    The first call draws each sample's kernel, which `kernel` then holds. `step` counts the calls.
+    """
+
+    def __init__(self, policy: Policy, seed: inputs.Seed) -> None:
+        self._policy, self._rng = policy, inputs.as_generator(seed)
+        self._A, self._B, _ = policy.system.per_step(len(policy.feedforward))
+        self.step = 0
+        self.kernel: Indices | None = None
+
+    def __call__(self, x: ArrayLike) -> Array:
+        policy, k = self._policy, self.step
+        if k == len(policy.feedforward):
+            raise ValueError(
+                f"the controller was called past its horizon of {k} steps; "
+                "policy.controller() makes a new one"
+            )
+        x = inputs.as_points("x", x, policy.system.state_dimension)
+        states = x.reshape(-1, x.shape[-1])
+        if self.kernel is None:
+            self._start(states)
+            self.kernel = self._drawn.reshape(x.shape[:-1])
+        elif x.shape[:-1] != self.kernel.shape:
+            shape = (*self.kernel.shape, x.shape[-1])
+            raise ValueError(f"x must keep the shape of the first call, {shape}; got {x.shape}")
+
+        controls = policy.feedforward[k] + policy.offsets[:, k].take(self._drawn, axis=0)
+        controls += self._apply(policy.gains[:, k], self._departure)
+        if policy.noise_gains is not None and policy.noise_filter is not None:
+            eta = states - self._expected
+            controls += self._apply(policy.noise_gains[:, k], eta)
+            undisturbed = states @ self._A[k].T + controls @ self._B[k].T
+            self._expected = undisturbed - eta @ policy.noise_filter[k].T
+        self.step += 1
+        return controls.reshape(*x.shape[:-1], -1)
+
+    def _start(self, states: Array) -> None:
+        cumulative = self._policy.kernels.posterior(states).cumsum(axis=1)
+        draws = self._rng.random((len(states), 1)) * cumulative[:, -1:]
+        self._drawn: Indices = np.sum(cumulative <= draws, axis=1)
+        self._departure = states - self._policy.centers[self._drawn]
+        self._expected = states  # the next state if eta were zero
+
+    def _apply(self, gains: Array, vectors: Array) -> Array:
+        return np.einsum("smn,sn->sm", gains.take(self._drawn, axis=0), vectors)
+
+
+def propagate(policy: Policy) -> Moments[Array]:
+    """The moments of a policy, by plain recursion: nothing of the convex program is used."""
+    kernels, (A, B, D) = policy.kernels, policy.system.per_step(len(policy.feedforward))
+    factors = root(kernels.covariances)
+    start = np.concatenate([kernels.means[..., None], factors], axis=-1)
+    departure = np.concatenate([(kernels.means - policy.centers)[..., None], factors], axis=-1)
+    controls = policy.gains @ departure[:, None]
+    controls[..., 0] += policy.feedforward + policy.offsets
+    if policy.noise_gains is not None and policy.noise_filter is not None:
+        answers = policy.noise_gains @ noise_factors(policy.noise_filter, D)[:-1]
+        controls = np.concatenate([controls, answers], axis=-1)
+
+    (horizon, n, d), pushes = D.shape, B @ controls
+    states = np.zeros((len(start), horizon + 1, n, controls.shape[-1]))
+    states[:, 0, :, : 1 + n] = start
+    for k in range(horizon):
+        states[:, k + 1] = A[k] @ states[:, k] + pushes[:, k]
+        states[:, k + 1, :, 1 + n + k * d : 1 + n + (k + 1) * d] = D[k]
+    return Moments(kernels.weights, states, controls)

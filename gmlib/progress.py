@@ -1,0 +1,71 @@
+"""Progress bars that stay out of a notebook's checked output."""
+
+import sys
+from typing import Any, Self
+
+from tqdm import tqdm
+
+PATIENCE = 2.0  # seconds
+
+
+class _WidgetLine:
+    """A file for tqdm that writes into a widget. nbval compares text, but never widgets."""
+
+    encoding = "utf-8"
+
+    def __init__(self) -> None:
+        self._label: Any = None
+
+    def write(self, text: str) -> None:
+        if not text.strip():
+            return
+        if self._label is None:
+            from IPython.display import display
+            from ipywidgets import Label
+
+            self._label = Label(style={"font_family": "monospace"})
+            view = {"version_major": 2, "version_minor": 0, "model_id": self._label.model_id}
+            display({"application/vnd.jupyter.widget-view+json": view}, raw=True)
+        self._label.value = text.strip()
+
+    def flush(self) -> None:
+        """Nothing is buffered."""
+
+    def close(self) -> None:
+        if self._label is not None:
+            self._label.layout.display = "none"
+
+
+class Progress:
+    """Call it after each unit of work.
+
+    `show` is True for at once, False for never, and None for when someone is waiting: in a
+    notebook or a terminal, after a couple of seconds.
+    """
+
+    def __init__(self, show: bool | None, label: str, unit: str, total: int | None = None) -> None:
+        if show not in (True, False, None):
+            raise ValueError(f"progress must be True, False or None; got {show!r}")
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        self._line = _WidgetLine() if hasattr(shell, "kernel") else None
+        watched = self._line is not None or (sys.stderr is not None and sys.stderr.isatty())
+        self._bar = tqdm(
+            desc=label,
+            total=total,
+            unit=f" {unit}",
+            file=self._line or sys.stderr,
+            leave=False,
+            delay=0 if show else PATIENCE,
+            disable=not (watched if show is None else show),
+        )
+
+    def __call__(self) -> None:
+        self._bar.update()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._bar.close()
+        if self._line is not None:
+            self._line.close()

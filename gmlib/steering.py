@@ -1,0 +1,143 @@
+"""`solve`: from a problem to a checked solution."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmlib import exact, inputs
+from gmlib.allocation import IRA, generous, uniform
+from gmlib.diagnosis import explain
+from gmlib.errors import InfeasibleError, SolverError
+from gmlib.linalg import Array
+from gmlib.planner import Plan, Planner
+from gmlib.policy import Policy
+from gmlib.problem import Problem
+from gmlib.progress import Progress
+from gmlib.routes import Routes
+from gmlib.search import search
+from gmlib.solution import Solution
+from gmlib.solvers import Solver
+from gmlib.transport import choose_routes
+
+
+def solve(
+    problem: Problem,
+    allocation: str | IRA = "uniform",
+    *,
+    feedforward: str | None = None,
+    solver: str = "CLARABEL",
+    solver_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Find the cheapest policy, and recheck it in NumPy against the problem as stated.
+
+    Parameters
+    ----------
+    allocation
+        How each constraint's risk is split among kernels, steps and faces: "uniform"; "ira" or an
+        `IRA`, the paper's Algorithm 1; or "optimized", which is never worse and needs no feasible
+        start.
+    feedforward
+        "shared", as in the paper, or "per_kernel". Left out, it is shared unless the target is a
+        mixture, or `terminal="exact"` needs one per kernel.
+    solver, solver_options
+        Any cvxpy solver with second-order and semidefinite cones, and its own settings.
+    progress
+        True, False, or None to show it once a run in a notebook or a terminal gets long.
+
+    Raises
+    ------
+    InfeasibleError
+        If there is no policy. The message says which requirement is at fault and what would help.
+    SolverError
+        If the solver is missing, or gives no policy that passes the check. If that happens after
+        a first policy was found, the best one so far is returned with a RuntimeWarning.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem; got {problem!r:.60}")
+    backend = check_options(allocation, feedforward, solver, solver_options)
+    if problem.terminal == "exact":
+        exact.require_full_rank(problem)
+    with Progress(progress, "solving", "programs") as tick:
+        routes = choose_routes(problem, backend, tick)
+        planner = Planner(problem, routes, _is_shared(problem, routes, feedforward), backend, tick)
+        try:
+            if problem.terminal == "exact":
+                _prescribe_ending(planner, allocation)
+            record = search(planner, allocation)
+            if record.best is None:
+                raise record.failure or SolverError("the search gave no policy")
+        except (InfeasibleError, SolverError) as failure:
+            raise explain(planner, failure) from None
+    if record.failure is not None:
+        message = (
+            f"the iteration stopped early, so this is the best policy so far: {record.failure}"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    policy, risks = _with_empty_kernels(problem, record.best)
+    cost, bound = record.best.cost, record.lower_bound
+    bound = None if bound is None else min(bound, cost)
+    return Solution(problem, policy, cost, np.array(record.history), risks, bound, planner.solves)
+
+
+def check_options(
+    allocation: object = "uniform",
+    feedforward: object = None,
+    solver: str = "CLARABEL",
+    solver_options: Mapping[str, Any] | None = None,
+) -> Solver:
+    """Refuse a misspelt option before any work is done, and return the solver."""
+    if not isinstance(allocation, IRA):
+        inputs.as_choice("allocation", allocation, ("uniform", "ira", "optimized"))
+    if feedforward is not None:
+        inputs.as_choice("feedforward", feedforward, ("shared", "per_kernel"))
+    return Solver(solver, solver_options)
+
+
+def _is_shared(problem: Problem, routes: Routes, feedforward: str | None) -> bool:
+    if feedforward == "per_kernel":
+        return False
+    obstacle = exact.obstacle_to_sharing(routes) if problem.terminal == "exact" else None
+    if feedforward is None:
+        return obstacle is None and len(set(routes.destinations)) == 1
+    if obstacle:
+        raise InfeasibleError(
+            f'terminal="exact" cannot be met with feedforward="shared": {obstacle}. '
+            'Use feedforward="per_kernel".'
+        )
+    return True
+
+
+def _prescribe_ending(planner: Planner, allocation: str | IRA) -> None:
+    try:
+        exact.prescribe_ending(planner, planner.risks(uniform))
+    except (InfeasibleError, SolverError):
+        if allocation != "optimized":
+            raise
+        exact.prescribe_ending(planner, planner.risks(generous))
+
+
+def _with_empty_kernels(problem: Problem, plan: Plan) -> tuple[Policy, tuple[Array, ...]]:
+    """Put back the kernels of weight 0, with no gain and no risk, so that indices are the user's."""
+    policy, kernels = plan.policy, len(problem.initial.weights)
+    if len(problem.target.weights) > 1 or len(policy.routes) == kernels:
+        return policy, tuple(plan.answer.risks)
+
+    def padded(array: Array) -> Array:
+        whole = np.zeros((kernels, *array.shape[1:]))
+        whole[policy.routes[:, 0]] = array
+        return whole
+
+    whole = replace(
+        policy,
+        kernels=problem.initial,  # type: ignore[arg-type]
+        routes=np.column_stack([np.arange(kernels), np.zeros(kernels, int)]),
+        offsets=padded(policy.offsets),
+        gains=padded(policy.gains),
+        centers=padded(policy.centers),
+        noise_gains=None if policy.noise_gains is None else padded(policy.noise_gains),
+    )
+    return whole, tuple(map(padded, plan.answer.risks))

@@ -1,0 +1,114 @@
+"""Solutions as .npz files, with no pickle. docs/files.md gives the layout.
+
+The keys are the names of the dataclasses' fields. Renaming a field changes the format: raise
+VERSION, and migrate the older keys in `read`.
+"""
+
+import zipfile
+import zlib
+from dataclasses import fields, is_dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmlib import checks
+from gmlib.constraints import HalfPlanes, NormBound
+from gmlib.costs import FuelCost, NormCost, QuadraticCost
+from gmlib.distributions import Gaussian, GaussianMixture
+from gmlib.files import replacing
+from gmlib.policy import Policy
+from gmlib.problem import Problem
+from gmlib.system import LinearSystem
+
+FORMAT, VERSION = "gmlib.Solution", 1
+CONTENTS = ("problem", "policy", "cost", "history", "allocation", "lower_bound", "solves")
+CLASSES: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Problem, Policy, LinearSystem, Gaussian, GaussianMixture),
+        *(QuadraticCost, NormCost, FuelCost, HalfPlanes, NormBound),
+    )
+}
+
+
+def write(path: str | PathLike[str], **contents: object) -> None:
+    """Save the fields of a solution."""
+    if Path(path).suffix.lower() == ".mat":
+        raise ValueError("path ends in .mat, but save writes .npz; export_mat writes .mat")
+    arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    for name in CONTENTS:
+        arrays |= _flatten(name, contents[name])
+    with replacing(path) as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    """The fields of a saved solution."""
+    damage = (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    )
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except damage:
+            raise ValueError(
+                f"{path} is not a gmlib solution, or is cut short or damaged"
+            ) from None
+    if str(arrays.get("format")) != FORMAT:
+        raise ValueError(f"{path} is not a gmlib solution: it has no format entry {FORMAT!r}")
+    if (version := str(arrays.get("version"))) != str(VERSION):
+        raise ValueError(
+            f"{path} has format version {version}, and this gmlib reads version {VERSION}; "
+            "if the file is newer, upgrade gmlib"
+        )
+    try:
+        contents = {name: _rebuild(name, arrays) for name in CONTENTS}
+        fault = checks.policy_fault(contents["problem"], contents["policy"], contents["allocation"])
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged, or from a newer gmlib: no {error}") from None
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    if fault:
+        raise ValueError(f"{path} holds a policy that does not solve its problem: {fault}")
+    return contents
+
+
+def _flatten(key: str, value: Any) -> dict[str, Any]:
+    if value is None:
+        return {f"{key}/type": "None"}
+    if isinstance(value, tuple):
+        arrays, parts = (
+            {f"{key}/type": "tuple", f"{key}/length": len(value)},
+            dict(enumerate(value)),
+        )
+    elif is_dataclass(value) and type(value) in CLASSES.values():
+        arrays = {f"{key}/type": type(value).__name__}
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}  # type: ignore[misc]
+    elif isinstance(value, np.ndarray | np.generic | str | int | float):
+        return {key: value}
+    else:
+        raise ValueError(f"{key} is a {type(value).__name__}, which the file format does not know")
+    for name, part in parts.items():
+        arrays |= _flatten(f"{key}/{name}", part)
+    return arrays
+
+
+def _rebuild(key: str, arrays: dict[str, Any]) -> Any:
+    if f"{key}/type" not in arrays:
+        return arrays[key] if arrays[key].ndim else arrays[key].item()
+    kind = str(arrays[f"{key}/type"])
+    if kind == "None":
+        return None
+    if kind == "tuple":
+        return tuple(_rebuild(f"{key}/{i}", arrays) for i in range(arrays[f"{key}/length"]))
+    names = [field.name for field in fields(CLASSES[kind])]
+    return CLASSES[kind](**{name: _rebuild(f"{key}/{name}", arrays) for name in names})

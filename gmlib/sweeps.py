@@ -1,0 +1,116 @@
+"""Solving a grid of problems, here or on any `concurrent.futures` executor."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor, Future, as_completed
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gmlib.errors import InfeasibleError
+from gmlib.problem import Problem
+from gmlib.progress import Progress
+from gmlib.steering import check_options, solve
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
+EMPTY_ROW: Row = {"cost": np.nan, "lower_bound": np.nan, "solves": 0, "status": "", "reason": ""}
+
+
+def sweep(
+    make_problem: Callable[..., Problem],
+    grid: Mapping[str, Iterable[Any]],
+    executor: Executor | None = None,
+    *,
+    progress: bool | None = None,
+    **solve_options: Any,
+) -> pd.DataFrame:
+    """Solve `make_problem(**point)` at every combination of the values in `grid`.
+
+    The result has a row for each point, with the last name varying fastest. After the grid's own
+    columns come `cost`, `lower_bound`, `solves`, `status` ("solved", "infeasible" or "failed") and
+    `reason`. A point that has no policy gets its reason, and the others go on.
+    """
+    import pandas as pd  # slow to import
+
+    points = _points(grid)
+    try:
+        inspect.signature(make_problem).bind(**dict.fromkeys(grid))
+    except TypeError as error:
+        raise ValueError(f"make_problem must take the names in grid: {error}") from None
+    try:
+        inspect.signature(check_options).bind(**solve_options)
+    except TypeError as error:
+        raise ValueError(f"solve_options must be options of solve: {error}") from None
+    if executor is None:  # elsewhere, the workers may have a solver or a licence that we lack
+        check_options(**solve_options)
+    elif hasattr(executor, "get_executor"):
+        executor = executor.get_executor()  # a Dask client
+    check_options(solve_options.get("allocation", "uniform"), solve_options.get("feedforward"))
+
+    rows = []
+    with Progress(progress, "sweeping", "points", len(points)) as tick:
+        if executor is None:
+            for point in points:
+                rows.append(_solve_point(make_problem, point, solve_options))
+                tick()
+        else:
+            futures = [_submit(executor, make_problem, point, solve_options) for point in points]
+            try:
+                for _ in as_completed(futures):
+                    tick()
+            finally:
+                for future in futures:
+                    future.cancel()
+            rows = [_collect(future) for future in futures]
+    table = [point | row for point, row in zip(points, rows, strict=True)]
+    return pd.DataFrame(table, columns=[*grid, *EMPTY_ROW])
+
+
+def _points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError(f"grid must be a dict from names to lists of values; got {grid!r:.60}")
+    for name, values in grid.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise ValueError(f"grid[{name!r}] must be a list of values; got {values!r:.60}")
+        if name in EMPTY_ROW:
+            raise ValueError(f"grid cannot use the name {name!r}, which is a column of the result")
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def _solve_point(make_problem: Callable[..., Problem], point: Row, options: Row) -> Row:
+    try:
+        solution = solve(make_problem(**point), progress=False, **options)
+    except Exception as error:
+        return _failure(error)
+    bound = np.nan if solution.lower_bound is None else solution.lower_bound
+    found = {"cost": solution.cost, "lower_bound": bound, "solves": solution.solves}
+    return EMPTY_ROW | found | {"status": "solved"}
+
+
+def _submit(executor: Executor, *arguments: Any) -> Future[Row]:
+    """A pool that has lost a worker refuses more work; what it has done is kept."""
+    try:
+        return executor.submit(_solve_point, *arguments)
+    except RuntimeError as error:
+        future: Future[Row] = Future()
+        future.set_exception(error)
+        return future
+
+
+def _collect(future: Future[Row]) -> Row:
+    try:
+        return future.result()
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: Exception) -> Row:
+    if isinstance(error, InfeasibleError):
+        return EMPTY_ROW | {"status": "infeasible", "reason": str(error)}
+    return EMPTY_ROW | {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
