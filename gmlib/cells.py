@@ -74,13 +74,15 @@ class Cells:
         widest = clearance.margins.max(axis=(0, 1))
         return self.slack(clearance, risks) <= 1e-4 * clearance.margins + 1e-5 * widest
 
+    def margins(self, paths: Array) -> Array:
+        """The margins (samples, steps, faces) of paths (samples, all steps, dimension)."""
+        images = np.tensordot(paths[:, self.steps], self.G, (2, 2)) + self.g
+        return self.bounds - self.constraint.size(images)
+
     def broken(self, paths: Array) -> Mask:
-        """Which sampled paths (samples, steps, dimension) break the constraint, by a plain >."""
-        broken = np.zeros(len(paths), dtype=bool)
-        for k in self.steps:
-            images = np.tensordot(paths[:, k], self.G, (1, 2)) + self.g
-            broken |= np.any(self.constraint.size(images) > self.bounds, axis=1)
-        return broken
+        """Which paths break the constraint at any step, with no tolerance."""
+        blocks = np.array_split(paths, 1 + len(paths) // 4096)  # bounds the memory
+        return np.concatenate([np.any(self.margins(block) < 0, axis=(1, 2)) for block in blocks])
 
 
 def spent(weights: Array, risks: Array) -> float:

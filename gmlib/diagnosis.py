@@ -32,7 +32,8 @@ def explain(planner: Planner, failure: Exception) -> Exception:
     except SolverError:
         lines = []
     if lines:
-        return InfeasibleError("\n".join(["No policy meets the requirements.", *lines]))
+        lines = ["No policy meets the requirements.", *lines, *_on_feedforward(planner)]
+        return InfeasibleError("\n".join(lines))
     if isinstance(failure, SolverError):
         return failure
     return SolverError("the solver called the problem infeasible, but no requirement has to give")
@@ -51,7 +52,7 @@ def _give(planner: Planner, elastic: int | str) -> Array | None:
 
 
 def _target_out_of_reach(planner: Planner) -> Iterator[str]:
-    give = _give(planner.restricted(()), "target")
+    give = _give(planner.variant(()), "target")
     if give is None:
         yield (
             "The target mean is out of reach, whatever the control: the system is not controllable "
@@ -89,7 +90,7 @@ def _constraints_at_fault(planner: Planner, failure: Exception) -> Iterator[str]
     else:
         yield "No change to one requirement is enough; several constraints have to be loosened."
         for index, constraint in enumerate(problem.constraints):
-            if (give := _give(planner.restricted((constraint,)), 0)) is not None and give.any():
+            if (give := _give(planner.variant((constraint,)), 0)) is not None and give.any():
                 yield f"{_remedy(planner, index, give)} at least, even with no other constraint"
     if problem.terminal == "exact":
         yield 'These amounts are for terminal="each"; "exact" can take more.'
@@ -126,6 +127,14 @@ def _on_allocation(planner: Planner, failure: Exception) -> str:
     except InfeasibleError:
         return 'No split of the risk can help, so neither can allocation="optimized".'
     return 'Or keep the problem and try allocation="optimized": an uneven split of the risk may do.'
+
+
+def _on_feedforward(planner: Planner) -> Iterator[str]:
+    if planner.shared and len(planner.weights) > 1:
+        freed = planner.variant(planner.problem.constraints, own_feedforward=True)
+        with suppress(InfeasibleError, SolverError):
+            freed.solve(Request(freed.risks(allocation.uniform)))
+            yield 'With feedforward="per_kernel" there is a policy for the problem as it is.'
 
 
 def _remedy(planner: Planner, index: int, give: Array) -> str:

@@ -13,7 +13,7 @@ from gmlib.scaling import Scaling
 
 # eta is the open-loop effect of the noise, unless A makes that grow by more than this. The first
 # disturbances would then drown the later ones, so the filter is the tracker's closed loop instead.
-OPEN_LOOP_GROWTH = np.log(3)
+OPEN_LOOP_GROWTH = np.log(10)
 
 
 def noise_factors(transitions: Array, D: Array) -> Array:

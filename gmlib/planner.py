@@ -69,10 +69,10 @@ class Planner:
             cells.clearance(self.terms.decisions.reference) for cells in self.problem.cells
         ]
 
-    def restricted(self, constraints: Sequence[ChanceConstraint]) -> "Planner":
-        """A planner for the same problem with only these constraints."""
+    def variant(self, constraints: Sequence[ChanceConstraint], own_feedforward: bool = False) -> "Planner":
+        """A planner for the same routes with these constraints, or a feedforward per kernel."""
         problem = replace(self.problem, constraints=tuple(constraints))
-        return Planner(problem, self.routes, self.shared, self.terms.solver, self._tick)
+        return Planner(problem, self.routes, self.shared and not own_feedforward, self.terms.solver, self._tick)
 
     def risks(self, allocate: Callable[[Cells, Array], Array]) -> list[Array]:
         """One allocation for each constraint."""
@@ -115,6 +115,11 @@ class Planner:
                     fault = f"it breaks {problem.label(c)}"
                     widest = WIDEST_HAIR * max(1, np.abs(answer.values).max())
                     self._hair = min(max(self._hair, 4 * (self._hair - slack.min())), widest)
+            if fault and (growth := self.terms.decisions.scaling.growth) > np.log(1e8):
+                fault += (
+                    f". A multiplies every rounding error by 1e{growth / np.log(10):.0f} over the "
+                    "horizon: shorten it, or close an inner loop that stabilises A"
+                )
             if fault:
                 raise SolverError(f"the solver's policy was rejected: {fault}")
         self._guess = clearances

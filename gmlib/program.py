@@ -19,6 +19,9 @@ from gmlib.solvers import Solver
 # overspent only on the way to a policy, and there the cost should still steer.
 PRICE_OF_BOUND, PRICE_OF_BUDGET = 1e5, 1e3
 
+# A kernel that costs nothing has no optimum to converge to, so none weighs less in the objective.
+LIGHTEST_WEIGHT = 1e-6
+
 
 @dataclass(frozen=True)
 class Request:
@@ -55,7 +58,8 @@ class Formulation:
         scaling, typical = decisions.scaling, np.abs(decisions.reference.controls)
         typical[..., 0] += 0.1 * scaling.mean_size * scaling.control_unit
         unit = problem.cost.value(replace(decisions.reference, controls=typical))
-        self.cost = problem.cost.expression(decisions.moments, unit)
+        weights = np.maximum(routes.kernels.weights, LIGHTEST_WEIGHT)
+        self.cost = problem.cost.expression(replace(decisions.moments, weights=weights), unit)
 
         final = decisions.moments.states[:, -1]
         miss = final[..., 0] + -problem.target.means[routes.destinations]
@@ -79,8 +83,7 @@ class Formulation:
     def _face_units(self, cells: Cells) -> Array:
         """How much each face's value can be expected to vary."""
         scaling, start = self.decisions.scaling, cells.clearance(self.decisions.reference)
-        unit = scaling.state_unit if cells.constraint.on == "state" else scaling.control_unit
-        moved = scaling.mean_size * np.linalg.norm(cells.G * unit, axis=(1, 2))
+        moved = scaling.mean_size * scaling.leverage(cells)
         return np.maximum(moved, np.max(start.spreads - start.margins, axis=(0, 1)))
 
 

@@ -6,6 +6,7 @@ one and do not change with the user's units or origin, and neither do its tolera
 
 import numpy as np
 
+from gmlib.cells import Cells
 from gmlib.linalg import Array, deviations, nonzero_or, root
 from gmlib.problem import Problem
 from gmlib.routes import Routes
@@ -36,9 +37,11 @@ class Scaling:
             widening = self._effort(np.zeros((n, n)), np.diag(tolerance))
             self.factor_size = max(self.factor_size, widening)
         self.mean_size = self._effort(kernels.means.T, goals.T) / np.sqrt(len(goals))
-        self.mean_size = max(self.mean_size, self.factor_size) or one_deviation
+        self.state_unit = self._reach()
+        detour = self._detour(problem, *self.fly(kernels.means.T, goals.T))
+        self.mean_size = max(self.mean_size, self.factor_size, detour) or one_deviation
         self.factor_size = self.factor_size or self.mean_size
-        self.state_unit = nonzero_or(self._reach(), tolerance / self.mean_size)
+        self.state_unit = nonzero_or(self.state_unit, tolerance / self.mean_size)
 
     def fly(self, starts: Array, goals: Array | float) -> tuple[Array, Array]:
         """States (N + 1, n, c) and controls (N, m, c) from each column of `starts` to its goal."""
@@ -48,6 +51,11 @@ class Scaling:
             controls.append(feedback @ states[-1] + push)
             states.append(A @ states[-1] + B @ controls[-1])
         return np.array(states), np.array(controls)
+
+    def leverage(self, cells: Cells) -> Array:
+        """How far controls of size one move each face of a constraint."""
+        unit = self.state_unit if cells.constraint.on == "state" else self.control_unit
+        return np.linalg.norm(cells.G * unit, axis=(1, 2))
 
     def _design(self, Q: Array, R: Array, tolerance: Array) -> tuple[Array, Array, float]:
         """The Riccati recursion for u = feedback x + tracking goal, and a control that moves
@@ -69,6 +77,14 @@ class Scaling:
     def _effort(self, starts: Array, goals: Array | float) -> float:
         controls = self.fly(starts, goals)[1] / self.control_unit[:, None]
         return float(np.linalg.norm(controls) / np.sqrt(len(controls)))
+
+    def _detour(self, problem: Problem, states: Array, controls: Array) -> float:
+        """The size of control that it takes to bring these mean paths inside the constraints."""
+        paths, detour = {"state": states, "control": controls}, 0.0
+        for cells in problem.cells:
+            breach = -cells.margins(paths[cells.constraint.on].transpose(2, 0, 1)).min(axis=(0, 1))
+            detour = max(detour, *(breach / nonzero_or(self.leverage(cells), np.inf)))
+        return detour
 
     def _reach(self) -> Array:
         """How far unit controls move each coordinate while the tracker holds the state."""

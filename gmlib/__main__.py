@@ -1,0 +1,7 @@
+"""`python -m gmlib` is the `gmlib` command."""
+
+import sys
+
+from gmlib.cli import main
+
+sys.exit(main())

@@ -1,0 +1,51 @@
+"""How an allocation converged, and where it put the risk."""
+
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from gmlib import inputs
+from gmlib.plots.style import KERNEL_COLOURS, LIMIT_COLOUR, axes
+from gmlib.solution import Solution
+
+SMALLEST_SHARE = 1e-4
+
+
+def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """The cost at each iteration, as in the paper's Figure 5, and the lower bound if it has one."""
+    ax, costs = axes(ax, (5.5, 3.4)), solution.history
+    ax.plot(np.arange(1, len(costs) + 1), costs, "o-", color=KERNEL_COLOURS[0], label="cost")
+    if solution.lower_bound is not None:
+        ax.axhline(solution.lower_bound, linestyle="--", color=LIMIT_COLOUR, label="lower bound")
+        ax.legend(fontsize="small")
+    ax.set(xlabel="iteration", ylabel="cost")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return ax
+
+
+def risk_map(solution: Solution, constraint: int = 0, *, colorbar: bool = True, ax: Axes | None = None) -> Axes:
+    """A heat map of the share of one constraint's budget that each kernel, face and step holds."""
+    if not solution.allocation:
+        raise ValueError("the problem has no constraints, so there is no risk to map")
+    index = inputs.as_indices("constraint", constraint, len(solution.allocation) - 1)[0]
+    cells, weights = solution.problem.cells[index], solution.policy.kernels.weights
+    shares = (weights[:, None, None] * solution.allocation[index] / cells.constraint.risk).mT
+    faces = len(cells.bounds)
+    rows = [f"kernel {i}" + f", plane {j}" * (faces > 1) for i, j in np.ndindex(len(weights), faces)]
+    table = pd.DataFrame(shares.reshape(len(rows), -1), rows, cells.steps)
+    ax = sns.heatmap(
+        table.clip(lower=SMALLEST_SHARE),
+        norm=LogNorm(SMALLEST_SHARE, 1),
+        cmap="mako_r",
+        cbar=colorbar,
+        cbar_kws={"label": "share of the budget", "extend": "min"},
+        xticklabels=max(1, len(cells.steps) // 10),
+        ax=axes(ax, (7, 3)),
+    )
+    ax.set(xlabel="step $k$")
+    ax.tick_params(rotation=0)
+    return ax

@@ -1,0 +1,144 @@
+"""The predicted density of the state: at one step, at several, or as an animation."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import seaborn as sns
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from gmlib import inputs
+from gmlib.distributions import GaussianMixture
+from gmlib.linalg import Array
+from gmlib.plots.plane import Coordinates, Limits, Plane
+from gmlib.plots.style import KERNEL_COLOURS, axes
+from gmlib.solution import Solution
+
+PIXELS = 250
+DECADES = 6
+
+Levels = tuple[float, float] | None
+
+
+def density(
+    solution: Solution,
+    step: int,
+    *,
+    coordinates: Coordinates = None,
+    limits: Limits = None,
+    labels: Sequence[str] | None = None,
+    levels: Levels = None,
+    colorbar: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The marginal density of two coordinates at one step, or the curve of one coordinate.
+
+    `levels` are the ends of the logarithmic colour scale, which by default is the same at every
+    step. A kernel thinner than a pixel is widened to one. See `trajectories` for the rest.
+    """
+    painter = _Painter(solution, Plane(solution, coordinates, limits, labels), levels)
+    step, ax = inputs.as_indices("step", step, solution.problem.horizon)[0], axes(ax)
+    painter.paint(ax, step)
+    if colorbar:
+        painter.colorbar([ax])
+    return ax
+
+
+def density_grid(
+    solution: Solution,
+    steps: Sequence[int] | None = None,
+    *,
+    coordinates: Coordinates = None,
+    limits: Limits = None,
+    labels: Sequence[str] | None = None,
+    levels: Levels = None,
+) -> Figure:
+    """`density` at several steps (six by default), three to a row, as in the paper's Figure 3."""
+    painter = _Painter(solution, Plane(solution, coordinates, limits, labels), levels)
+    evenly = np.unique(np.linspace(0, solution.problem.horizon, 6).round())
+    steps = inputs.as_indices("steps", evenly if steps is None else steps, solution.problem.horizon)
+    rows = -(-len(steps) // 3)
+    figure = plt.figure(figsize=(9.6, 3.1 * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, min(3, len(steps)), i + 1) for i in range(len(steps))]
+    for ax, step in zip(panels, steps, strict=True):
+        painter.paint(ax, step)
+        if ax.images:
+            ax.label_outer()
+    painter.colorbar(panels)
+    return figure
+
+
+def animate_density(
+    solution: Solution,
+    *,
+    coordinates: Coordinates = None,
+    limits: Limits = None,
+    labels: Sequence[str] | None = None,
+    levels: Levels = None,
+) -> FuncAnimation:
+    """`density` with a frame for each step. It plays in a notebook, and has `.save("name.gif")`."""
+    painter = _Painter(solution, Plane(solution, coordinates, limits, labels), levels)
+    figure = Figure(figsize=(5, 4), dpi=80, layout="constrained")
+    ax = figure.subplots()
+    painter.paint(ax, 0)
+    painter.colorbar([ax])
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+
+    def frame(step: int) -> tuple[()]:
+        ax.clear()
+        painter.paint(ax, step)
+        return ()
+
+    return _Animation(figure, frame, frames=solution.problem.horizon + 1, interval=200)
+
+
+class _Animation(FuncAnimation):
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+class _Painter:
+    """Paints any step on one grid and one colour scale."""
+
+    def __init__(self, solution: Solution, plane: Plane, levels: Levels) -> None:
+        self._solution, self._plane, self._grid = solution, plane, plane.grid(PIXELS)
+        self._pixel = np.diff(plane.limits)[:, 0] / (PIXELS - 1)
+        if levels is None:
+            laws = map(self._marginal, range(len(solution.states)))
+            top = 10 ** np.ceil(np.log10(max(law.pdf(law.means).max() for law in laws)))
+            levels = (top / 10**DECADES, top)
+        self._levels = levels
+
+    def paint(self, ax: Axes, step: int) -> None:
+        plane, values = self._plane, self._marginal(step).pdf(self._grid)
+        ax.set_title(f"$k = {step}$", fontsize="medium")
+        if len(plane.coordinates) == 1:
+            ax.plot(self._grid[:, 0], values, color=KERNEL_COLOURS[0])
+            ax.set(xlabel=plane.labels[0], ylabel="density")
+            return
+        left, right, bottom, top = (plane.limits + np.outer(self._pixel, [-0.5, 0.5])).ravel()
+        ax.imshow(
+            np.maximum(values, self._levels[0] / 10),
+            extent=(left, right, bottom, top),
+            origin="lower",
+            aspect="auto",
+            norm=LogNorm(*self._levels),
+            cmap=sns.color_palette("mako_r", as_cmap=True).with_extremes(under="white"),
+        )
+        plane.shade(ax, self._solution.problem, step)
+        plane.frame(ax)
+
+    def colorbar(self, panels: list[Axes]) -> None:
+        if panels[0].images:
+            panels[0].figure.colorbar(panels[0].images[0], ax=panels, label="density", aspect=30)
+
+    def _marginal(self, step: int) -> GaussianMixture:
+        law = self._solution.states[step].marginal(self._plane.coordinates)
+        area: Array = np.outer(self._pixel, self._pixel)
+        variances, vectors = np.linalg.eigh(law.covariances / area)
+        widened = (vectors * np.maximum(variances, 0.25)[:, None]) @ vectors.mT * area
+        return GaussianMixture(law.weights, law.means, widened)

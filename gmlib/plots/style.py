@@ -1,0 +1,34 @@
+"""Colours, axes and files that all the plots share."""
+
+from os import PathLike
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gmlib.files import replacing
+
+_PALETTE = sns.color_palette("colorblind")
+KERNEL_COLOURS = [_PALETTE[i] for i in (0, 1, 2, 4, 9, 5, 8, 6)]
+NOMINAL_COLOUR = _PALETTE[3]
+LIMIT_COLOUR = "0.35"
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4)) -> Axes:
+    """`ax`, or the axes of a new figure."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def literal(text: str) -> str:
+    """A user's name for something, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save(figure: Figure, folder: str | PathLike[str], name: str) -> None:
+    """Write `name`.png and `name`.pdf. They carry no date, so the same figure gives the same file."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for kind, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
+        with replacing(Path(folder) / f"{name}.{kind}") as file:
+            figure.savefig(file, format=kind, dpi=150, metadata=metadata)
