@@ -4,6 +4,9 @@ The public interface is the names below, `gmlib.plots` and `gmlib.examples`. Oth
 internal and may change.
 """
 
+from importlib import import_module
+from types import ModuleType
+
 from gmlib import examples
 from gmlib.allocation import IRA
 from gmlib.constraints import HalfPlanes, NormBound
@@ -41,3 +44,10 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`gmlib.plots` loads matplotlib, so it is imported on first use."""
+    if name != "plots":
+        raise AttributeError(f"module 'gmlib' has no attribute {name!r}")
+    return import_module("gmlib.plots")

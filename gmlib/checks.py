@@ -47,7 +47,7 @@ def terminal_fault(
     else:
         pools = routes.pools(problem.terminal)
         pooled = (
-            np.hstack(np.sqrt(shares)[:, None, None] * factors[pool]) for pool, shares in pools
+            np.hstack([*(np.sqrt(shares)[:, None, None] * factors[pool])]) for pool, shares in pools
         )
         error = max(map(spectral_norm, pooled)) - 1
     if not error <= TERMINAL_TOLERANCE:

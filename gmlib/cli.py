@@ -32,7 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         description="Run the notebooks and save what they draw. If one fails, nothing is written.",
         epilog=f"The notebooks are in {notebook_runs.FOLDER}",
     )
-    figures.add_argument("notebooks", nargs="*", metavar="NOTEBOOK", help="a number, name or path (default: all)")
+    figures.add_argument(
+        "notebooks", nargs="*", metavar="NOTEBOOK", help="a number, name or path (default: all)"
+    )
     figures.add_argument(
         "-p",
         "--parameter",
@@ -42,8 +44,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         metavar=("NAME", "VALUE"),
         help="override a parameter in the notebooks that have it; the run gets a folder of its own",
     )
-    figures.add_argument("--out", type=Path, default=FIGURES, metavar="DIR", help="default: figures")
-    figures.add_argument("-j", "--jobs", type=int, default=1, help="notebooks at a time (default: 1)")
+    figures.add_argument(
+        "--out", type=Path, default=FIGURES, metavar="DIR", help="default: figures"
+    )
+    figures.add_argument(
+        "-j", "--jobs", type=int, default=1, help="notebooks at a time (default: 1)"
+    )
     options = parser.parse_args(arguments)
     try:
         if options.jobs < 1:
@@ -71,10 +77,16 @@ def _overrides(paths: Sequence[Path], given: Sequence[Sequence[str]]) -> Overrid
         if name == "output_dir":
             raise ValueError("choose the output folder with --out")
         if name not in known:
-            guess = "".join(f" (did you mean {n}?)" for n in difflib.get_close_matches(name, known, 1))
+            guess = "".join(
+                f" (did you mean {n}?)" for n in difflib.get_close_matches(name, known, 1)
+            )
             raise ValueError(f"unknown parameter {name!r}{guess}; choose from {', '.join(known)}")
     return {
-        path: {name: notebook_runs.parse(name, text, values[name]) for name, text in given if name in values}
+        path: {
+            name: notebook_runs.parse(name, text, values[name])
+            for name, text in given
+            if name in values
+        }
         for path, values in defaults.items()
     }
 
@@ -97,8 +109,12 @@ def _run(overrides: Overrides, scratch: Path, jobs: int) -> list[str]:
     try:
         running = {}
         for path, values in overrides.items():
-            where = {"output_dir": str(scratch)} if "output_dir" in notebook_runs.defaults(path) else {}
-            running[pool.submit(notebook_runs.execute, path, values | where, scratch / path.name)] = path
+            where = (
+                {"output_dir": str(scratch)} if "output_dir" in notebook_runs.defaults(path) else {}
+            )
+            running[
+                pool.submit(notebook_runs.execute, path, values | where, scratch / path.name)
+            ] = path
         for done, future in enumerate(as_completed(running), 1):
             name, error = running[future].name, future.result()
             failures += [f"{name} failed with {error}"] if error else []
@@ -112,8 +128,12 @@ def _run(overrides: Overrides, scratch: Path, jobs: int) -> list[str]:
 def _publish(overrides: Overrides, scratch: Path, folder: Path) -> None:
     """Move the results into place, with a record. Changed notebooks are kept for their numbers."""
     record = {
-        "parameters": {path.stem: notebook_runs.defaults(path) | v for path, v in overrides.items()},
-        "overridden": {name: value for values in overrides.values() for name, value in values.items()},
+        "parameters": {
+            path.stem: notebook_runs.defaults(path) | v for path, v in overrides.items()
+        },
+        "overridden": {
+            name: value for values in overrides.values() for name, value in values.items()
+        },
         "versions": {"python": platform.python_version(), "gmlib": __version__}
         | {name: metadata.version(name) for name in PACKAGES.split()},
     }

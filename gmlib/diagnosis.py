@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from copy import copy
 
 import numpy as np
 
 from gmlib import allocation, display
-from gmlib.cells import Cells
 from gmlib.errors import InfeasibleError, SolverError
 from gmlib.exact import NoRotationError
 from gmlib.linalg import Array
@@ -60,7 +59,7 @@ def _target_out_of_reach(planner: Planner) -> Iterator[str]:
             "horizon, or move the target."
         )
     elif give.any():
-        yield f"The target covariance is out of reach, whatever the control. It takes {_widened(give)}."
+        yield f"The target covariance is out of reach of any control. It takes {_widened(give)}."
 
 
 def _constraints_at_fault(planner: Planner, failure: Exception) -> Iterator[str]:
@@ -98,24 +97,28 @@ def _constraints_at_fault(planner: Planner, failure: Exception) -> Iterator[str]
 
 
 def _ends_outside(planner: Planner, index: int) -> Iterator[str]:
-    """Whether the start or the target lies outside a constraint that holds there, or right after."""
+    """Whether the start or the target lies outside a constraint that holds at or next to it."""
     problem, cells = planner.problem, planner.problem.cells[index]
     if cells.constraint.on != "state":
         return
     if cells.steps[0] <= 1:
-        start = Cells(replace(cells.constraint, steps=[0]), *problem.matrices[1].shape)  # type: ignore[type-var]
+        start = copy(cells)
+        start.steps = np.zeros(1, np.intp)
         clearance = start.clearance(planner.terms.decisions.reference)
         risks = start.risk_in_use(clearance).max(axis=(1, 2))
         if risks.max() > (cells.even_risk if cells.steps[0] == 0 else cells.constraint.risk):
             yield (
                 f"The start is already outside {problem.label(index)}: initial kernel "
                 f"{planner.routes.origins[risks.argmax()]} breaks it at step 0 with a risk of "
-                f"{risks.max():.2g}, and nothing can move x_0. Begin its steps= later, or loosen it."
+                f"{risks.max():.2g}, and nothing can move x_0. Start its steps= later, or relax it."
             )
     goals = problem.target.means[planner.routes.destinations]
     paths = np.broadcast_to(goals[:, None], (len(goals), problem.horizon + 1, goals.shape[1]))
     if cells.steps[-1] == problem.horizon and cells.broken(paths).any():
-        yield f"The target mean lies outside {problem.label(index)}. Move it, or end the steps= earlier."
+        yield (
+            f"The target mean lies outside {problem.label(index)}. "
+            "Move it, or end the steps= earlier."
+        )
 
 
 def _on_allocation(planner: Planner, failure: Exception) -> str:

@@ -54,8 +54,8 @@ def _from_last_knot(A: Array, B: Array, spacing: int, width: int) -> sparse.csr_
         elif k:
             blocks[k, :, :n] = A[k]
         blocks[k, :, n + since * m : n + (since + 1) * m] = B[k]
-    k, row, column = np.nonzero(blocks)
-    knot = horizon * m + (k // spacing - 1) * n + column
-    control = k // spacing * spacing * m + column - n
-    positions = (k * n + row, np.where(column < n, knot, control))
-    return sparse.csr_array((blocks[k, row, column], positions), shape=(horizon * n, width))
+    step, row, column = np.nonzero(blocks)
+    knot = horizon * m + (step // spacing - 1) * n + column
+    control = step // spacing * spacing * m + column - n
+    positions = (step * n + row, np.where(column < n, knot, control))
+    return sparse.csr_array((blocks[step, row, column], positions), shape=(horizon * n, width))

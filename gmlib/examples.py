@@ -28,12 +28,14 @@ def paper(
         ),
         horizon=horizon,
         initial=GaussianMixture(
-            [0.3, 0.4, 0.3], [[5, -1, 5, 0], [3.5, 0.5, 8, 0], [4, -0.5, 7, 0]], covariance
+            [0.3, 0.4, 0.3],
+            np.array([[5, -1, 5, 0], [3.5, 0.5, 8, 0], [4, -0.5, 7, 0]]),
+            covariance,
         ),
         target=Gaussian([8, 5.5, 0, 0], covariance),
         constraints=[
             HalfPlanes(
-                [[1.3, -1, 0, 0], [-1, 1, 0, 0]], [11, -1], risk=state_risk, name="corridor"
+                [[1.3, -1, 0, 0], [-1.0, 1, 0, 0]], [11, -1], risk=state_risk, name="corridor"
             ),
             NormBound(control_limit, risk=control_risk, name="control bound"),
         ],

@@ -45,7 +45,7 @@ class NoiseColumns:
             roots[k, :, : len(inverse)], self._inverses[k, : len(inverse)] = factor, inverse
         self.controls = (self._base_gains @ roots)[..., : n if d else 0]
 
-        step, control, direction = np.nonzero(np.repeat(self._inverses.any(2)[:, None], m, 1))
+        step, control, direction = np.nonzero(np.repeat(self._inverses[:, None].any(3), m, 1))
         moved = np.arange(horizon * d) // (d or 1) + 2 <= np.repeat(dynamics.knots, n)[:, None]
         gain, entry = np.arange(len(step)), step * m + control
         self.size = len(gain) + int(moved.sum())

@@ -14,7 +14,9 @@ from jupyter_client.manager import AsyncKernelManager
 
 _PACKAGE = Path(__file__).parent
 # A wheel carries the notebooks inside the package; a checkout has them beside it.
-FOLDER = _PACKAGE / "notebooks" if (_PACKAGE / "notebooks").is_dir() else _PACKAGE.parent / "notebooks"
+FOLDER = (
+    _PACKAGE / "notebooks" if (_PACKAGE / "notebooks").is_dir() else _PACKAGE.parent / "notebooks"
+)
 
 
 def shipped() -> list[Path]:
@@ -61,7 +63,9 @@ def parse(name: str, text: str, default: Any) -> Any:
     except (SyntaxError, TypeError, ValueError):
         kinds = {bool: "true or false", int: "a whole number", float: "a number", list: "a list"}
         kind = kinds.get(type(default), "a Python literal")
-        raise ValueError(f"parameter {name} must be {kind}, such as {default}; got {text!r}") from None
+        raise ValueError(
+            f"parameter {name} must be {kind}, such as {default}; got {text!r}"
+        ) from None
 
 
 def _like(value: Any, default: Any) -> Any:

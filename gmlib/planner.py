@@ -26,9 +26,10 @@ from gmlib.solvers import ATTEMPTS, Solver
 FIRST_HAIR, WIDEST_HAIR = 5e-8, 1e-4
 TOUCHING = FIRST_HAIR / 100  # a slack below this could be lost to rounding in flight
 
-# With the broken cells come those that are likely to break next, which saves a solve: the cells with
-# less slack than NEAR units plus DEPTH of the worst breach, and those a few steps from a broken one.
+# With the broken cells come those likely to break next, which saves a solve: the cells with less
+# slack than NEAR units plus DEPTH of the worst breach, and those a few steps from a broken one.
 NEAR, DEPTH, NEIGHBOURS = 0.2, 0.3, 2
+# Cells with more slack than KEEP units are dropped, if that leaves less than PRUNE of the set.
 KEEP, PRUNE = 0.02, 0.7
 
 
@@ -69,17 +70,21 @@ class Planner:
             cells.clearance(self.terms.decisions.reference) for cells in self.problem.cells
         ]
 
-    def variant(self, constraints: Sequence[ChanceConstraint], own_feedforward: bool = False) -> "Planner":
+    def variant(
+        self, constraints: Sequence[ChanceConstraint], own_feedforward: bool = False
+    ) -> "Planner":
         """A planner for the same routes with these constraints, or a feedforward per kernel."""
         problem = replace(self.problem, constraints=tuple(constraints))
-        return Planner(problem, self.routes, self.shared and not own_feedforward, self.terms.solver, self._tick)
+        return Planner(
+            problem, self.routes, self.shared and not own_feedforward, self.terms.solver, self._tick
+        )
 
     def risks(self, allocate: Callable[[Cells, Array], Array]) -> list[Array]:
         """One allocation for each constraint."""
         return [allocate(cells, self.weights) for cells in self.problem.cells]
 
     def solve(self, request: Request) -> Plan:
-        """The optimal plan. Raises InfeasibleError, or SolverError once every attempt has failed."""
+        """The optimal plan. Raises InfeasibleError, or SolverError if every attempt fails."""
         self.solves += 1
         self._grow(self._guess, request.risks)
         for attempt in range(ATTEMPTS):

@@ -17,7 +17,10 @@ from gmlib.system import LinearSystem
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """u_k = feedforward[k] + offsets[i, k] + gains[i, k] (x_0 - centers[i]) + noise_gains[i, k] eta_k.
+    """The control law of each kernel i:
+
+        u_k = feedforward[k] + offsets[i, k] + gains[i, k] (x_0 - centers[i])
+              + noise_gains[i, k] eta_k.
 
     The kernel i is drawn once, from the posterior of `kernels` at x_0. With a shared feedforward
     the offsets are zero and every centre is the initial mean: that is the paper's policy. With
@@ -57,6 +60,7 @@ class Controller:
         self._A, self._B, _ = policy.system.per_step(len(policy.feedforward))
         self.step = 0
         self.kernel: Indices | None = None
+        self._expected: Array  # the next state if eta were zero
 
     def __call__(self, x: ArrayLike) -> Array:
         policy, k = self._policy, self.step
@@ -89,7 +93,7 @@ class Controller:
         draws = self._rng.random((len(states), 1)) * cumulative[:, -1:]
         self._drawn: Indices = np.sum(cumulative <= draws, axis=1)
         self._departure = states - self._policy.centers[self._drawn]
-        self._expected = states  # the next state if eta were zero
+        self._expected = states
 
     def _apply(self, gains: Array, vectors: Array) -> Array:
         return np.einsum("smn,sn->sm", gains.take(self._drawn, axis=0), vectors)

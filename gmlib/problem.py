@@ -79,7 +79,7 @@ class Problem:
     @cached_property
     def target_whitening(self) -> Array:
         """Sigma_f^(-1/2) of each target kernel."""
-        return np.linalg.inv(root(self.target.covariances))
+        return np.asarray(np.linalg.inv(root(self.target.covariances)), dtype=np.float64)
 
     def label(self, index: int) -> str:
         """How messages refer to a constraint."""

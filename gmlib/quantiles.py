@@ -87,6 +87,9 @@ class VariableQuantiles(FixedQuantiles):
         ]
 
     def risks(self) -> Array:
-        risks, found = self._risks.copy(), self._cells.tail(self._before + self._change.value)
+        risks, found = (
+            self._risks.copy(),
+            self._cells.tail(self._before + np.asarray(self._change.value)),
+        )
         risks[self._working] = np.minimum(found, self._most)
         return risks

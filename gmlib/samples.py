@@ -57,7 +57,7 @@ def read_samples(
 
 
 def _choose(columns: Any, headers: Sequence[Sequence[str]], width: int) -> list[int]:
-    """The positions of the columns. Names may stand in any row above the data, the nearest first."""
+    """The positions of the columns. Names may stand in any header row, the nearest first."""
     chosen = []
     for column in [columns] if np.isscalar(columns) else columns:
         if not isinstance(column, str):

@@ -32,7 +32,7 @@ class Scaling:
 
         kernels, goals = routes.kernels, problem.target.means[routes.destinations]
         spreads = root(np.concatenate([kernels.covariances, np.sum(D @ D.mT, 0)[None]]))
-        self.factor_size = self._effort(np.hstack(spreads), 0) / np.sqrt(len(spreads))
+        self.factor_size = self._effort(np.hstack([*spreads]), 0) / np.sqrt(len(spreads))
         if problem.terminal == "exact":
             widening = self._effort(np.zeros((n, n)), np.diag(tolerance))
             self.factor_size = max(self.factor_size, widening)

@@ -91,7 +91,7 @@ def _optimize(planner: Planner) -> Record:
 
 
 def _descend(planner: Planner, plan: Plan) -> Iterator[Plan]:
-    """Solve with the risks as variables: first to come within the budgets, then to lower the cost."""
+    """Solve with the risks as variables: first to meet the budgets, then to lower the cost."""
     problem, weights = planner.problem, planner.weights
     for _ in range(MAX_DESCENT_STEPS):
         each = list(zip(problem.cells, plan.clearances, strict=True))

@@ -51,7 +51,7 @@ def simulate(
     (horizon, n, m), rng = B.shape, inputs.as_generator(seed)
     limit = inputs.MAX_SAMPLED_NUMBERS // ((horizon + 1) * (n + m) + 3 * len(policy.centers))
     if initial_states is None:
-        if np.ndim(samples) > 0 and np.size(samples) > 1:
+        if samples is not None and np.size(samples) > 1:
             raise ValueError("samples must be a count; pass an array as initial_states=")
         count = inputs.as_count("samples", DEFAULT_SAMPLES if samples is None else samples, limit)
         start = problem.initial.sample(count, rng)

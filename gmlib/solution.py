@@ -88,7 +88,7 @@ class Solution:
         *,
         initial_states: ArrayLike | None = None,
     ) -> Runs:
-        """Fly `samples` draws of the initial state (1000 if left out), or your own (S, n) states."""
+        """Fly `samples` draws of the initial state (1000 by default), or your own (S, n) states."""
         return simulate(self.problem, self.policy, samples, seed, initial_states)
 
     def save(self, path: str | PathLike[str]) -> None:

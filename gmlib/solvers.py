@@ -21,7 +21,8 @@ _CLARABEL = {
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
         _CLARABEL,
-        _CLARABEL | {"tol_feas": 1e-10, "max_step_fraction": 0.9, "static_regularization_constant": 1e-11},
+        _CLARABEL
+        | {"tol_feas": 1e-10, "max_step_fraction": 0.9, "static_regularization_constant": 1e-11},
         _CLARABEL | {"tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False},
     ],
     "SCS": [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9)],

@@ -121,7 +121,7 @@ def _prescribe_ending(planner: Planner, allocation: str | IRA) -> None:
 
 
 def _with_empty_kernels(problem: Problem, plan: Plan) -> tuple[Policy, tuple[Array, ...]]:
-    """Put back the kernels of weight 0, with no gain and no risk, so that indices are the user's."""
+    """Put back the kernels of weight 0, with no gain or risk, so that indices are the user's."""
     policy, kernels = plan.policy, len(problem.initial.weights)
     if len(problem.target.weights) > 1 or len(policy.routes) == kernels:
         return policy, tuple(plan.answer.risks)

@@ -6,7 +6,7 @@ VERSION, and migrate the older keys in `read`.
 
 import zipfile
 import zlib
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,15 @@ CLASSES: dict[str, Any] = {
         *(QuadraticCost, NormCost, FuelCost, HalfPlanes, NormBound),
     )
 }
+UNREADABLE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def write(path: str | PathLike[str], **contents: object) -> None:
@@ -46,20 +55,11 @@ def write(path: str | PathLike[str], **contents: object) -> None:
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
     """The fields of a saved solution."""
-    damage = (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    )
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
-        except damage:
+        except UNREADABLE:
             raise ValueError(
                 f"{path} is not a gmlib solution, or is cut short or damaged"
             ) from None
@@ -85,14 +85,12 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
 def _flatten(key: str, value: Any) -> dict[str, Any]:
     if value is None:
         return {f"{key}/type": "None"}
+    arrays: dict[str, Any] = {f"{key}/type": type(value).__name__}
     if isinstance(value, tuple):
-        arrays, parts = (
-            {f"{key}/type": "tuple", f"{key}/length": len(value)},
-            dict(enumerate(value)),
-        )
-    elif is_dataclass(value) and type(value) in CLASSES.values():
-        arrays = {f"{key}/type": type(value).__name__}
-        parts = {field.name: getattr(value, field.name) for field in fields(value)}  # type: ignore[misc]
+        arrays[f"{key}/length"] = len(value)
+        parts = {str(index): part for index, part in enumerate(value)}
+    elif type(value) in CLASSES.values():
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
     elif isinstance(value, np.ndarray | np.generic | str | int | float):
         return {key: value}
     else:

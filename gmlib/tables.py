@@ -12,6 +12,7 @@ from gmlib.linalg import Array
 
 SEPARATORS = ("\t", ";", ",", "|", " ")  # in order of precedence; " " is any run of blanks
 NUMBER_LIKE = r"[+-]?[.,]?\d(?:[\d.,' ]*)(?:[eEdD][+-]?\d+)?"
+BLANKS_AND_DECIMAL_COMMAS = r"(?:[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?(?: +|$)){2,}"  # "1,5 2,5"
 MISSING = r"(?i)[+-]?(?:nan|inf|infinity)|na|n/a|null|none|#[a-z/0]+[!?]|#n/[av]|#nv|[-?.]+"
 LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None}
@@ -154,25 +155,13 @@ def _matches(cells: pd.DataFrame, pattern: str) -> np.ndarray:
 
 
 def _find_separator(lines: list[str]) -> str:
-    """The first separator that most lines of numbers hold."""
-    numeric = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines if re.search(r"\d", line)]
-    sample = numeric[-200:]
-    for separator in SEPARATORS:
-        if 2 * sum(separator in line for line in sample) > len(sample) or (
-            sample and all(separator in line for line in sample[-max(1, len(sample) // 2) :])
-        ):
-            spaced = all(
-                re.fullmatch(r"[^\s,]+(,\d[^\s,]*)?( +[^\s,]+(,\d[^\s,]*)?)+", line)
-                for line in sample[-5:]
-            )
-            if (
-                separator == ","
-                and spaced
-                and not any(re.search("[a-cf-z:]", line) for line in sample[-1:])
-            ):
-                return " "  # "1,5 2,5": blanks between numbers with decimal commas
-            return separator
-    return ";"  # one column
+    """The first separator that most of the last lines with a digit hold: titles come first."""
+    rows = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines if re.search(r"\d", line)]
+    rows = rows[len(rows) // 2 :][-200:]
+    if rows and all(re.fullmatch(BLANKS_AND_DECIMAL_COMMAS, row) for row in rows):
+        return " "
+    common = (mark for mark in SEPARATORS if 2 * sum(mark in row for row in rows) > len(rows))
+    return next(common, ";")  # one column
 
 
 def _first_data_row(cells: pd.DataFrame) -> int:

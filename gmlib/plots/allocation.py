@@ -27,7 +27,9 @@ def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def risk_map(solution: Solution, constraint: int = 0, *, colorbar: bool = True, ax: Axes | None = None) -> Axes:
+def risk_map(
+    solution: Solution, constraint: int = 0, *, colorbar: bool = True, ax: Axes | None = None
+) -> Axes:
     """A heat map of the share of one constraint's budget that each kernel, face and step holds."""
     if not solution.allocation:
         raise ValueError("the problem has no constraints, so there is no risk to map")
@@ -35,7 +37,9 @@ def risk_map(solution: Solution, constraint: int = 0, *, colorbar: bool = True, 
     cells, weights = solution.problem.cells[index], solution.policy.kernels.weights
     shares = (weights[:, None, None] * solution.allocation[index] / cells.constraint.risk).mT
     faces = len(cells.bounds)
-    rows = [f"kernel {i}" + f", plane {j}" * (faces > 1) for i, j in np.ndindex(len(weights), faces)]
+    rows = [
+        f"kernel {i}" + f", plane {j}" * (faces > 1) for i, j in np.ndindex(len(weights), faces)
+    ]
     table = pd.DataFrame(shares.reshape(len(rows), -1), rows, cells.steps)
     ax = sns.heatmap(
         table.clip(lower=SMALLEST_SHARE),

@@ -1,6 +1,7 @@
 """Sampled flights: their paths, and the size of their controls."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from gmlib.constraints import NormBound
 from gmlib.linalg import Array
 from gmlib.plots.plane import Coordinates, Limits, Plane
-from gmlib.plots.style import KERNEL_COLOURS, LIMIT_COLOUR, NOMINAL_COLOUR, axes
+from gmlib.plots.style import KERNEL_COLOURS, LIMIT_COLOUR, NOMINAL_COLOUR, axes, legend_below
 from gmlib.problem import Problem
 from gmlib.simulation import Runs
 from gmlib.solution import Solution
@@ -48,9 +49,20 @@ def trajectories(
 
     _draw_runs(ax, project(runs.states[:MOST_RUNS_DRAWN]), runs)
     mean = project(np.array([state.mean for state in solution.states]))
-    marks = {"markersize": 3.5, "markevery": max(1, len(mean) // 20), "linewidth": 1.2}
+    marks: dict[str, Any] = {
+        "markersize": 3.5,
+        "markevery": max(1, len(mean) // 20),
+        "linewidth": 1.2,
+    }
     ax.plot(*mean.T, "o-", color="black", label="mean", **marks)
-    ax.plot(*project(solution.nominal).T, "s-", color=NOMINAL_COLOUR, markerfacecolor="white", label="nominal", **marks)
+    ax.plot(
+        *project(solution.nominal).T,
+        "s-",
+        color=NOMINAL_COLOUR,
+        markerfacecolor="white",
+        label="nominal",
+        **marks,
+    )
     if len(plane.coordinates) == 2:
         plane.outline(ax, solution.problem.initial, "initial, 99.73%", ":")
         plane.outline(ax, solution.problem.target, "target, 99.73%", "-")
@@ -59,7 +71,7 @@ def trajectories(
     else:
         ax.set(xlabel="step $k$", ylabel=plane.labels[0], ylim=plane.limits[0])
     if legend:
-        ax.legend(fontsize="small")
+        legend_below(ax)
     return ax
 
 
@@ -79,12 +91,16 @@ def control_magnitudes(
         on_magnitude = np.array_equal(cells.G[0], plain) and not cells.g.any()
         if isinstance(bound, NormBound) and bound.on == "control" and on_magnitude:
             level = np.where(np.isin(np.arange(horizon), cells.steps), bound.limit, np.nan)
-            ax.plot(edges, np.repeat(level, 2), "--", color=LIMIT_COLOUR, linewidth=1, label="bound")
+            ax.plot(
+                edges, np.repeat(level, 2), "--", color=LIMIT_COLOUR, linewidth=1, label="bound"
+            )
     ax.autoscale_view()
-    ax.set(xlabel="step $k$", ylabel=r"control magnitude $\|u_k\|$", xlim=(0, horizon), ylim=(0, None))
+    ax.set(
+        xlabel="step $k$", ylabel=r"control magnitude $\|u_k\|$", xlim=(0, horizon), ylim=(0, None)
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if legend:
-        ax.legend(fontsize="small")
+        legend_below(ax)
     return ax
 
 
@@ -99,8 +115,12 @@ def overview(
 ) -> Figure:
     """`trajectories` beside `control_magnitudes`, as in the paper's Figures 1, 2 and 6."""
     runs = solution.simulate(seed=0) if runs is None else runs
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.6), width_ratios=(4, 5), layout="constrained")
-    trajectories(solution, runs, coordinates=coordinates, limits=limits, labels=labels, shade=shade, ax=left)
+    figure, (left, right) = plt.subplots(
+        1, 2, figsize=(10, 5), width_ratios=(4, 5), layout="constrained"
+    )
+    trajectories(
+        solution, runs, coordinates=coordinates, limits=limits, labels=labels, shade=shade, ax=left
+    )
     control_magnitudes(solution, runs, ax=right)
     return figure
 
@@ -109,6 +129,8 @@ def _draw_runs(ax: Axes, lines: Array, runs: Runs) -> None:
     colours = [KERNEL_COLOURS[i % len(KERNEL_COLOURS)] for i in runs.kernels[: len(lines)]]
     alpha = float(np.clip(4 / np.sqrt(len(lines)), 0, 0.8))
     ax.add_collection(
-        LineCollection(list(lines), colors=colours, linewidths=0.5, alpha=alpha, rasterized=True, gid="runs")
+        LineCollection(
+            list(lines), colors=colours, linewidths=0.5, alpha=alpha, rasterized=True, gid="runs"
+        )
     )
     ax.plot([], [], color=KERNEL_COLOURS[0], linewidth=1, label=f"{len(lines)} runs, by kernel")

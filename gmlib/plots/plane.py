@@ -22,7 +22,11 @@ class Plane:
     """Two coordinates of a solution's state, or just one, and a window that shows every step."""
 
     def __init__(
-        self, solution: Solution, coordinates: Coordinates, limits: Limits, labels: Sequence[str] | None
+        self,
+        solution: Solution,
+        coordinates: Coordinates,
+        limits: Limits,
+        labels: Sequence[str] | None,
     ) -> None:
         n = solution.problem.system.state_dimension
         chosen = range(min(n, 2)) if coordinates is None else coordinates
@@ -35,15 +39,21 @@ class Plane:
         else:
             self.limits = np.atleast_2d(inputs.as_array("limits", limits))
         if self.limits.shape != (len(self.coordinates), 2) or len(self.labels) != len(self.limits):
-            raise ValueError("limits and labels must have a (low, high) and a name for each coordinate")
+            raise ValueError(
+                "limits and labels must have a (low, high) and a name for each coordinate"
+            )
 
     def grid(self, points: int = 200) -> Array:
         """Points that fill the window, with the coordinates along the last axis."""
-        return np.stack(np.meshgrid(*np.linspace(*self.limits.T, points).T), axis=-1)
+        return np.stack(
+            np.meshgrid(*(np.linspace(low, high, points) for low, high in self.limits)), axis=-1
+        )
 
     def frame(self, ax: Axes) -> None:
         """Set the limits and the labels."""
-        ax.set(xlim=self.limits[0], ylim=self.limits[1], xlabel=self.labels[0], ylabel=self.labels[1])
+        ax.set(
+            xlim=self.limits[0], ylim=self.limits[1], xlabel=self.labels[0], ylabel=self.labels[1]
+        )
 
     def shade(self, ax: Axes, problem: Problem, step: int | None = None) -> None:
         """Shade what each face forbids, for the faces that involve these coordinates alone."""
@@ -51,20 +61,35 @@ class Plane:
         for cells in problem.cells:
             constraint, label = cells.constraint, "forbidden"
             # Constraints start at step 1 by default, but the first panel should show them too.
-            if constraint.on != "state" or not (step is None or constraint.steps is None or step in cells.steps):
+            if constraint.on != "state" or not (
+                step is None or constraint.steps is None or step in cells.steps
+            ):
                 continue
             label += "" if constraint.name is None else f": {literal(constraint.name)}"
             label += "" if constraint.steps is None else f" (steps {display.spans(cells.steps)})"
             visible = ~np.delete(cells.G, self.coordinates, axis=2).any(axis=(1, 2))
-            for G, g, bound in zip(cells.G[visible], cells.g[visible], cells.bounds[visible], strict=True):
+            for G, g, bound in zip(
+                cells.G[visible], cells.g[visible], cells.bounds[visible], strict=True
+            ):
                 excess = constraint.size(grid @ G[:, self.coordinates].T + g) - bound
                 surface = (grid[..., 0], grid[..., 1], excess)
                 if excess.max() > 0:
-                    ax.contourf(*surface, [0, excess.max()], colors="0.5", alpha=0.2, gid="forbidden")
+                    ax.contourf(
+                        *surface, [0, excess.max()], colors="0.5", alpha=0.2, gid="forbidden"
+                    )
                 if excess.min() < 0 < excess.max():
-                    ax.contour(*surface, [0], colors=LIMIT_COLOUR, linestyles="--", linewidths=1, gid="edge")
+                    ax.contour(
+                        *surface,
+                        [0],
+                        colors=LIMIT_COLOUR,
+                        linestyles="--",
+                        linewidths=1,
+                        gid="edge",
+                    )
             if visible.any():
-                ax.fill([], [], facecolor="0.9", edgecolor=LIMIT_COLOUR, linestyle="--", label=label)
+                ax.fill(
+                    [], [], facecolor="0.9", edgecolor=LIMIT_COLOUR, linestyle="--", label=label
+                )
 
     def outline(self, ax: Axes, law: Distribution, label: str, linestyle: str) -> None:
         """Draw the 99.73% ellipse of each kernel."""
@@ -72,13 +97,17 @@ class Plane:
         circle = ELLIPSE_RADIUS * np.array([np.cos(angles), np.sin(angles)])
         for order, i in enumerate(np.flatnonzero(law.weights)):
             x, y = law.means[i, keep, None] + root(law.covariances[i][np.ix_(keep, keep)]) @ circle
-            ax.plot(x, y, color="black", linestyle=linestyle, linewidth=1, label="_" * order + label)
+            ax.plot(
+                x, y, color="black", linestyle=linestyle, linewidth=1, label="_" * order + label
+            )
 
     def _window(self, laws: Iterable[Distribution]) -> Array:
-        ends = np.vstack([
-            (law.means + side * ELLIPSE_RADIUS * deviations(law.covariances))[law.weights > 0]
-            for law in laws
-            for side in (-1, 1)
-        ])[:, self.coordinates]
+        ends = np.vstack(
+            [
+                (law.means + side * ELLIPSE_RADIUS * deviations(law.covariances))[law.weights > 0]
+                for law in laws
+                for side in (-1, 1)
+            ]
+        )[:, self.coordinates]
         margin = 0.08 * nonzero_or(np.ptp(ends, axis=0))
         return np.column_stack([ends.min(0) - margin, ends.max(0) + margin])

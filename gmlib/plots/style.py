@@ -2,6 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import seaborn as sns
@@ -21,13 +22,19 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
+def legend_below(ax: Axes) -> None:
+    """A legend under the axis label, where it covers no data."""
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
+    ax.legend(ncols=2, fontsize="small", frameon=False, **place)
+
+
 def literal(text: str) -> str:
     """A user's name for something, kept from being read as mathematics."""
     return text.replace("$", r"\$")
 
 
 def save(figure: Figure, folder: str | PathLike[str], name: str) -> None:
-    """Write `name`.png and `name`.pdf. They carry no date, so the same figure gives the same file."""
+    """Write `name`.png and `name`.pdf. With no date in them, a figure always gives one file."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     for kind, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
         with replacing(Path(folder) / f"{name}.{kind}") as file:

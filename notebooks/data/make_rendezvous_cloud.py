@@ -27,4 +27,6 @@ def cloud(particles: int = 1000, seed: int = 0) -> np.ndarray:
 
 if __name__ == "__main__":
     path = Path(__file__).with_name("rendezvous_cloud.csv")
-    np.savetxt(path, cloud(), fmt=["%.2f"] * 3 + ["%.5f"] * 3, delimiter=",", header=HEADER, comments="")
+    np.savetxt(
+        path, cloud(), fmt=["%.2f"] * 3 + ["%.5f"] * 3, delimiter=",", header=HEADER, comments=""
+    )
