@@ -8,7 +8,7 @@ figures: $(READY)  ## redraw figures/
 	$(BIN)/gmlib figures --jobs 2
 
 test: $(READY)  ## the tests, and the notebooks under nbval
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
 
 lab: $(READY)  ## open JupyterLab
 	$(BIN)/jupyter lab notebooks/00_overview.ipynb --ServerApp.root_dir=.

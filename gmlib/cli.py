@@ -108,13 +108,11 @@ def _run(overrides: Overrides, scratch: Path, jobs: int) -> list[str]:
     pool = ThreadPoolExecutor(jobs)
     try:
         running = {}
-        for path, values in overrides.items():
-            where = (
-                {"output_dir": str(scratch)} if "output_dir" in notebook_runs.defaults(path) else {}
-            )
-            running[
-                pool.submit(notebook_runs.execute, path, values | where, scratch / path.name)
-            ] = path
+        # The later notebooks take longest, so side by side they go first.
+        for path, values in reversed(overrides.items()) if jobs > 1 else overrides.items():
+            if "output_dir" in notebook_runs.defaults(path):
+                values = values | {"output_dir": str(scratch)}
+            running[pool.submit(notebook_runs.execute, path, values, scratch / path.name)] = path
         for done, future in enumerate(as_completed(running), 1):
             name, error = running[future].name, future.result()
             failures += [f"{name} failed with {error}"] if error else []

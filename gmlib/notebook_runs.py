@@ -3,6 +3,8 @@
 import ast
 import math
 import os
+import tempfile
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,8 @@ import nbformat
 import papermill
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
+
+LONGEST_SOCKET_PATH = 95
 
 _PACKAGE = Path(__file__).parent
 # A wheel carries the notebooks inside the package; a checkout has them beside it.
@@ -83,13 +87,20 @@ class _OwnKernel(AsyncKernelManager):
     """Starts this very interpreter, even if the user has another kernel called python3."""
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"kernel_spec_manager": KernelSpecManager(kernel_dirs=[])})
+        options["kernel_spec_manager"] = KernelSpecManager(kernel_dirs=[])
+        # Socket files keep the kernel off the network, and parallel kernels off each other's ports.
+        socket = os.path.join(tempfile.gettempdir(), f"gmlib-{uuid.uuid4().hex[:12]}")
+        if os.name == "posix" and len(os.fsencode(socket)) <= LONGEST_SOCKET_PATH:
+            options |= {"transport": "ipc", "ip": socket}
+        super().__init__(**options)
 
     async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
         # The matrices are small, so more threads only get in the way of other notebooks.
         env = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
         env["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
-        await super().start_kernel(**options | {"env": env})
+        # Shutting down begins with an interrupt, which the kernel would log as an error.
+        quiet = [*options.get("extra_arguments", []), "--IPKernelApp.log_level=CRITICAL"]
+        await super().start_kernel(**options | {"env": env, "extra_arguments": quiet})
 
 
 def execute(path: Path, parameters: Mapping[str, Any], copy: Path) -> str | None:

@@ -49,20 +49,10 @@ def trajectories(
 
     _draw_runs(ax, project(runs.states[:MOST_RUNS_DRAWN]), runs)
     mean = project(np.array([state.mean for state in solution.states]))
-    marks: dict[str, Any] = {
-        "markersize": 3.5,
-        "markevery": max(1, len(mean) // 20),
-        "linewidth": 1.2,
-    }
-    ax.plot(*mean.T, "o-", color="black", label="mean", **marks)
-    ax.plot(
-        *project(solution.nominal).T,
-        "s-",
-        color=NOMINAL_COLOUR,
-        markerfacecolor="white",
-        label="nominal",
-        **marks,
-    )
+    marks: dict[str, Any] = {"markevery": max(1, len(mean) // 20), "linewidth": 1.1}
+    ax.plot(*mean.T, "o-", color="black", markersize=2.8, zorder=2.5, label="mean", **marks)
+    marks |= {"color": NOMINAL_COLOUR, "markerfacecolor": "white", "markersize": 5}
+    ax.plot(*project(solution.nominal).T, "s-", label="nominal", **marks)
     if len(plane.coordinates) == 2:
         plane.outline(ax, solution.problem.initial, "initial, 99.73%", ":")
         plane.outline(ax, solution.problem.target, "target, 99.73%", "-")
