@@ -22,10 +22,11 @@ def explain(planner: Planner, failure: Exception) -> Exception:
 
     A solver can stumble where it should say "infeasible", and the reverse, so its word is not
     taken: a problem counts as infeasible only if some requirement is found that has to give.
+    That is asked of the default solver, since the user's settings may be what went wrong.
     """
     if isinstance(failure, NoRotationError):
         return InfeasibleError(str(failure))
-    planner.ending = None
+    planner = planner.variant(planner.problem.constraints)
     try:
         lines = list(_target_out_of_reach(planner)) or list(_constraints_at_fault(planner, failure))
     except SolverError:

@@ -73,11 +73,10 @@ class Planner:
     def variant(
         self, constraints: Sequence[ChanceConstraint], own_feedforward: bool = False
     ) -> "Planner":
-        """A planner for the same routes with these constraints, or a feedforward per kernel."""
+        """A planner on the default solver with these constraints, or a feedforward per kernel."""
         problem = replace(self.problem, constraints=tuple(constraints))
-        return Planner(
-            problem, self.routes, self.shared and not own_feedforward, self.terms.solver, self._tick
-        )
+        shared = self.shared and not own_feedforward
+        return Planner(problem, self.routes, shared, Solver("CLARABEL", None), self._tick)
 
     def risks(self, allocate: Callable[[Cells, Array], Array]) -> list[Array]:
         """One allocation for each constraint."""
@@ -88,11 +87,13 @@ class Planner:
         self.solves += 1
         self._grow(self._guess, request.risks)
         for attempt in range(ATTEMPTS):
+            hair = self._hair
             try:
                 return self._attempt(request, attempt)
-            except SolverError as error:
-                failure = error
-        raise failure
+            except SolverError:
+                if attempt == ATTEMPTS - 1 and self._hair == hair:
+                    raise
+        return self._attempt(request, ATTEMPTS - 1)  # once more, with the hair that it asked for
 
     def _attempt(self, request: Request, attempt: int) -> Plan:
         problem, grown = self.problem, True

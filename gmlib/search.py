@@ -81,16 +81,17 @@ def _ira(planner: Planner, settings: IRA) -> Iterator[Plan]:
 def _optimize(planner: Planner) -> Record:
     """Descend from generous risks. That is a local method, so IRA gets its turn as well."""
     relaxed = planner.solve(Request(planner.risks(allocation.generous)))
-    record = Record(planner, lower_bound=relaxed.cost).follow(_descend(planner, relaxed))
-    if record.best is None or record.best.cost > relaxed.cost * (1 + DESCENT_TOLERANCE):
+    enough = relaxed.cost * (1 + DESCENT_TOLERANCE)
+    record = Record(planner, lower_bound=relaxed.cost).follow(_descend(planner, relaxed, enough))
+    if record.best is None or record.best.cost > enough:
         planner.forget()
         rival = Record(planner).follow(_ira(planner, IRA())).best
         if rival is not None and (record.best is None or rival.cost < record.best.cost):
-            record.follow([rival]).follow(_descend(planner, rival))
+            record.follow([rival]).follow(_descend(planner, rival, enough))
     return record
 
 
-def _descend(planner: Planner, plan: Plan) -> Iterator[Plan]:
+def _descend(planner: Planner, plan: Plan, enough: float) -> Iterator[Plan]:
     """Solve with the risks as variables: first to meet the budgets, then to lower the cost."""
     problem, weights = planner.problem, planner.weights
     for _ in range(MAX_DESCENT_STEPS):
@@ -105,7 +106,8 @@ def _descend(planner: Planner, plan: Plan) -> Iterator[Plan]:
         before, after = _load(planner, previous), _load(planner, plan)
         if after <= 1:
             yield plan
-            if before <= 1 and previous.cost - plan.cost <= DESCENT_TOLERANCE * plan.cost:
+            stalled = before <= 1 and previous.cost - plan.cost <= DESCENT_TOLERANCE * plan.cost
+            if stalled or plan.cost <= enough:
                 return
         elif before - after < 2e-3 * (after - 1):
             break

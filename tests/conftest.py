@@ -39,3 +39,14 @@ def ira(paper):
 @pytest.fixture(scope="session")
 def noisy():
     return gm.solve(reference_cases.problem("noisy_paper"))
+
+
+@pytest.fixture
+def no_screen(monkeypatch):
+    """Draw off screen, and close the figures afterwards."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: None)
+    yield
+    plt.close("all")

@@ -1,0 +1,81 @@
+"""`gmlib figures`, on small notebooks of the tests' own."""
+
+import json
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pytest
+
+from gmlib import cli, notebook_runs
+
+PARAMETERS = 'risk = 0.1\nhorizon = 3\ngrids = [1]\nloud = False\noutput_dir = "output"'
+DRAW = """import pathlib, sys
+values = repr([risk, horizon, grids, loud, sys.executable])
+pathlib.Path(output_dir, "plot.png").write_text(values)"""
+
+
+@pytest.fixture(autouse=True)
+def workplace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, source in (("good", DRAW), ("bad", "raise KeyError('no such kernel')")):
+        first = nbformat.v4.new_code_cell(PARAMETERS, metadata={"tags": ["parameters"]})
+        notebook = nbformat.v4.new_notebook(cells=[first, nbformat.v4.new_code_cell(source)])
+        nbformat.write(notebook, f"{name}.ipynb")
+    Path("figures").mkdir()
+    Path("figures/plot.png").write_text("committed")
+
+
+def test_it_redraws_in_this_environment_whatever_the_users_own_kernel_is(monkeypatch, capfd):
+    Path("kernels/python3").mkdir(parents=True)
+    kernel = {"argv": ["false"], "display_name": "another", "language": "python"}
+    Path("kernels/python3/kernel.json").write_text(json.dumps(kernel))
+    monkeypatch.setenv("JUPYTER_PATH", str(Path.cwd()))
+    assert cli.main(["figures", "good.ipynb"]) == 0
+    assert Path("figures/plot.png").read_text() == repr([0.1, 3, [1], False, sys.executable])
+    out, err = capfd.readouterr()
+    assert "[1/1] good.ipynb done" in out
+    assert err == ""
+
+
+def test_overridden_runs_go_beside_the_figures_with_a_record():
+    Path("figures/runs/001").mkdir(parents=True)
+    overrides = ["-p", "risk", "1e-2", "-p", "grids", "[4,5]", "-p", "loud", "true"]
+    assert cli.main(["figures", "good.ipynb", *overrides]) == 0
+    assert Path("figures/plot.png").read_text() == "committed"
+    assert Path("figures/runs/002/plot.png").read_text().startswith("[0.01, 3, [4, 5], True")
+    record = json.loads(Path("figures/runs/002/run.json").read_text())
+    assert record["overridden"] == {"risk": 0.01, "grids": [4, 5], "loud": True}
+    assert record["parameters"]["good"]["horizon"] == 3
+    assert record["versions"]["numpy"] == np.__version__
+
+
+def test_a_failing_notebook_is_named_and_the_figures_stay_whole(capsys):
+    assert cli.main(["figures", "good.ipynb", "bad.ipynb", "--jobs", "2"]) == 1
+    assert "bad.ipynb failed with KeyError: 'no such kernel'" in capsys.readouterr().err
+    assert [path.read_text() for path in Path("figures").iterdir()] == ["committed"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("-p horizn 5", "unknown parameter 'horizn' (did you mean horizon?)"),
+        ("-p horizon 2.5", "horizon must be a whole number"),
+        ("-p state_risk 0,01", "state_risk must be a number"),
+        ("-p state_risk nan", "state_risk must be a number"),
+        ("-p grids 10", "grids must be a list"),
+        ("-p samples_file nowhere.csv", "there is no file"),
+        ("-p output_dir here", "--out"),
+        ("-p horizon", "expected 2 arguments"),
+        ("02 -p beta 0.5", "unknown parameter 'beta'"),
+        ("99", "no notebook '99'"),
+        ("--jobs 0", "--jobs must be at least 1"),
+        ("--out good.ipynb", "--out must be a folder"),
+    ],
+)
+def test_a_mistake_is_an_error_before_anything_runs(monkeypatch, capsys, arguments, message):
+    monkeypatch.delattr(notebook_runs, "execute")
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["figures", *arguments.split()])
+    assert message in capsys.readouterr().err

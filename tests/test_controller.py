@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from sampling import assert_sample_matches
+from scipy import stats
+
+import gmlib as gm
+
+
+@pytest.fixture(scope="module")
+def overlapping():
+    initial = gm.GaussianMixture([0.3, 0.7], [0, 1], [1, 0.5])
+    return gm.solve(gm.Problem(gm.LinearSystem(1, 1), 3, initial, gm.Gaussian(5, 0.1)))
+
+
+def test_it_applies_the_papers_law_with_the_kernel_of_the_first_call(paper, uniform):
+    policy, start = uniform.policy, paper.initial.means[2] + 0.05
+    controller, x = policy.controller(seed=0), start
+    for k in range(paper.horizon):
+        u = controller(x)
+        expected = policy.feedforward[k] + policy.gains[2, k] @ (start - paper.initial.mean)
+        np.testing.assert_allclose(u, expected)
+        x = paper.system.A @ x + paper.system.B @ u
+    with pytest.raises(ValueError, match="past its horizon of 20 steps"):
+        controller(x)
+
+
+def test_the_kernel_is_drawn_from_the_posterior(overlapping):
+    controller = overlapping.policy.controller(seed=0)
+    controller(np.full((40_000, 1), 0.2))
+    odds = 0.7 * stats.norm(1, 0.5**0.5).pdf(0.2) / (0.3 * stats.norm.pdf(0.2))
+    assert controller.kernel.mean() == pytest.approx(odds / (1 + odds), abs=0.01)
+
+
+def test_runs_that_drew_a_kernel_follow_its_gaussian_though_kernels_overlap(overlapping):
+    runs = overlapping.simulate(50_000, seed=0)
+    for k, law in enumerate(overlapping.states):
+        for i in range(2):
+            points = runs.states[runs.kernels == i, k]
+            assert_sample_matches(points, law.means[i], law.covariances[i])
+
+
+def test_bad_states_are_refused_and_do_not_use_up_a_step(uniform):
+    controller = uniform.policy.controller()
+    with pytest.raises(ValueError, match=r"x must have shape \(4,\)"):
+        controller([1, 2, 3])
+    with pytest.raises(ValueError, match="x is NaN"):
+        controller([1, 2, 3, np.nan])
+    assert controller(np.ones((7, 4))).shape == (7, 2)
+    with pytest.raises(ValueError, match="shape of the first call"):
+        controller(np.ones(4))
+    assert controller.step == 1
+
+
+def test_simulation_is_seeded(uniform):
+    first, again, other = (uniform.simulate(50, seed=seed) for seed in (3, 3, 4))
+    assert (first.states.shape, first.controls.shape) == ((50, 21, 4), (50, 20, 2))
+    np.testing.assert_array_equal(first.states, again.states)
+    assert not np.array_equal(first.states, other.states)
+
+
+def test_simulation_flies_the_users_own_states(paper, uniform):
+    runs = uniform.simulate(initial_states=paper.initial.means, seed=0)
+    np.testing.assert_array_equal(runs.states[:, 0], paper.initial.means)
+    np.testing.assert_allclose(runs.states[:, -1] - paper.target.mean, 0, atol=1e-5)
+    with pytest.raises(ValueError, match="samples is 5, but there are 3"):
+        uniform.simulate(5, initial_states=paper.initial.means)

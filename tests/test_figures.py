@@ -1,0 +1,156 @@
+"""What the notebooks' figures plot, since nbval ignores images."""
+
+from pathlib import Path
+
+import drawn
+import nbformat
+import numpy as np
+import pytest
+import reference_cases
+
+import gmlib as gm
+from gmlib import notebook_runs
+
+FIGURES = Path(__file__).parents[1] / "figures"
+BLOCKED, FREE = [(10.5, 2.5), (3, 2.1)], [(10.5, 2.8), (3, 1.9)]  # beside each wall
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, no_screen):
+    """Run a notebook's cells here. Returns its variables, and the axes of each saved figure."""
+
+    def run(number, **parameters):
+        figures, variables = {}, {}
+        monkeypatch.chdir(notebook_runs.FOLDER)
+        monkeypatch.setattr(gm.plots, "save", lambda f, _, name: figures.update({name: f.axes}))
+        for cell in nbformat.read(notebook_runs.find(number), as_version=4).cells:
+            if cell.cell_type == "code":
+                exec(cell.source, variables)
+            if "parameters" in cell.metadata.get("tags", ()):
+                assert set(parameters) <= set(variables)
+                variables.update(parameters, output_dir=tmp_path)
+        for name, axes in figures.items():
+            assert any(ax.get_xlabel() for ax in axes)
+            assert {file.suffix for file in FIGURES.glob(f"{name}.*")} == {".png", ".pdf"}
+        return variables, figures
+
+    return run
+
+
+def assert_shows_the_corridor(ax):
+    assert all(drawn.is_shaded(ax, point) for point in BLOCKED)
+    assert not any(drawn.is_shaded(ax, point) for point in FREE)
+    assert (ax.get_xlim(), ax.get_ylim(), ax.get_aspect()) == ((2, 11), (-2, 7), 1)
+
+
+def share_outside(ax):
+    return np.any(drawn.runs(ax) @ [1.3, -1] > 11, axis=1).mean()
+
+
+def test_overview(run):
+    left, _ = run("00", horizon=10, samples=50)[1]["overview"]
+    assert drawn.runs(left).shape == (50, 11, 2)
+    assert drawn.is_shaded(left, (2, 1.42))
+    np.testing.assert_allclose(drawn.line(left, "mean")[[0, -1]], [[0, 0], [5, 0]], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("number", "name", "outside"),
+    [(1, "fig1_unconstrained_state", 0.226), (2, "fig2_state_constrained", 0)],
+)
+def test_figures_1_and_2(run, number, name, outside):
+    left, right = run(str(number))[1][name]
+    assert_shows_the_corridor(left)
+    assert drawn.runs(left).shape == (1000, 21, 2)
+    assert share_outside(left) == pytest.approx(outside, rel=0.15, abs=0.005)
+    ends = drawn.line(left, "mean")[[0, -1]]
+    np.testing.assert_allclose(ends, [[4.1, -0.25], [8, 5.5]], atol=1e-5)
+    published = reference_cases.read("published_feedforward")[f"figure_{number}"]
+    feedforward = drawn.line(right, r"feedforward $\|v_k\|$")[::2, 1]
+    np.testing.assert_allclose(feedforward, published, atol=0.025)
+    assert set(drawn.line(right, "bound")[:, 1]) == {6.5}
+    assert 6 < np.quantile(drawn.runs(right)[..., 1].max(axis=1), 0.99) <= 6.5
+
+
+def test_figure_3(run, uniform):
+    *panels, _ = run("03")[1]["fig3_density_evolution"]
+    for ax, step in zip(panels, range(0, 21, 4), strict=True):
+        assert_shows_the_corridor(ax)
+        image = ax.images[0]
+        assert (ax.get_title(), image.get_clim()) == (f"$k = {step}$", (1e-5, 10))
+        density, grid = image.get_array(), np.linspace(2, 11, len(image.get_array()))
+        mass = density.sum(axis=0) * (grid[1] - grid[0]) ** 2
+        assert [mass.sum(), mass @ grid] == pytest.approx([1, uniform.states[step].mean[0]], 1e-3)
+
+
+def test_figures_4_and_5(run, uniform, ira):
+    figures = run("04", samples=200)[1]
+    for ax, solution in zip(figures["fig4_ira_comparison"], (uniform, ira), strict=True):
+        assert (ax.get_xlim(), ax.get_ylim()) == ((6.4, 10.6), (-1, 2))
+        np.testing.assert_allclose(drawn.line(ax, "nominal"), solution.nominal[:, :2], atol=1e-3)
+    steps, costs = drawn.line(figures["fig5_ira_history"][0], "cost").T
+    assert (steps[0], *costs[[0, 1, -1]]) == pytest.approx((1, 194.546, 185.545, 183.55), abs=0.01)
+
+
+def test_figure_6(run):
+    left, right = run("05", samples=200)[1]["fig6_norm_cost"]
+    assert_shows_the_corridor(left)
+    sizes = drawn.runs(right)[:, ::2, 1].mean(axis=0)
+    assert sizes[[0, 1, 2, 19]].min() > 5.5  # burn, coast, burn
+    assert sizes[10:17].max() < 0.6
+
+
+def test_audit(run):
+    figures = run("06", samples=20_000)[1]
+    true = figures["audit_risk"][0].lines[1].get_xdata()
+    assert (true[0], true[2]) == pytest.approx((1.8e-4, 3.0e-3), rel=0.05)
+    reported, burned = (line.get_xdata() for line in figures["audit_fuel"][0].lines)
+    assert list(reported) == pytest.approx([45.955, 46.096], abs=1e-3)
+    assert burned[1] < 46.3 < 47.5 < burned[0]
+    pooled, exact, gaussian = (line.get_xdata() for line in figures["audit_terminal_law"][0].lines)
+    np.testing.assert_allclose(exact[1:], gaussian[1:], rtol=0.06)
+    assert pooled[-1] > 1.25 * gaussian[-1]
+
+
+def test_allocations(run):
+    variables, figures = run("07", horizon=8, grids=[6], samples=10)
+    effort, ax = variables["effort"], figures["allocations_effort"][0]
+    points = np.vstack([line.get_xydata() for line in ax.lines])
+    assert set(map(tuple, points)) == set(
+        zip(effort.solves, effort.cost - variables["bound"], strict=True)
+    )
+    even, _, optimized = (
+        ax.collections[0].get_array() for ax in figures["allocations_risk_map"][:3]
+    )
+    np.testing.assert_allclose(even[:, 0], np.repeat([0.3, 0.4, 0.3], 2) / 16)
+    assert optimized.sum() == pytest.approx(1, abs=0.01)
+    assert optimized.max() > 0.2
+
+
+def test_rendezvous_with_another_samples_file(run, tmp_path):
+    particles = gm.read_samples(notebook_runs.FOLDER / "data" / "rendezvous_cloud.csv")[:200]
+    np.save(tmp_path / "mine.npy", particles)
+    changes = {"samples_file": tmp_path / "mine.npy", "kernels": 2, "thrust_limit": 0.015}
+    figures = run("08", horizon=4, **changes)[1]
+    cloud = figures["rendezvous_cloud"][0].collections[0].get_offsets()
+    paths = drawn.runs(figures["rendezvous_flight"][0])
+    np.testing.assert_array_equal(cloud, particles[:, [1, 0]])
+    np.testing.assert_array_equal(paths[:, 0], particles[:, [1, 0]])
+    np.testing.assert_allclose(paths[:, -1].mean(axis=0), [-30, 0], atol=0.3)
+    assert gm.load(tmp_path / "rendezvous_policy.npz").policy.gains.shape == (2, 4, 3, 6)
+
+
+def test_mixture_target(run):
+    free, constrained = run("09", horizon=8, control_limit=7.0, samples=500)[1]["mixture_target"]
+    assert_shows_the_corridor(constrained)
+    assert share_outside(constrained) < 0.01 < 0.2 < share_outside(free)
+    assert np.mean(drawn.runs(constrained)[:, -1, 0] < 8) == pytest.approx(0.45, abs=0.06)
+
+
+def test_sweep(run):
+    by_risk, by_limit = run("11", horizon=6, risks=[0.01, 0.1], limits=[4.0, 7.0])[1]["sweep"]
+    expected = gm.solve(gm.examples.paper(horizon=6, state_risk=0.1)).cost
+    assert drawn.line(by_risk, "uniform")[1] == pytest.approx([0.1, expected])
+    assert drawn.line(by_limit, "uniform: no policy")[:, 0].tolist() == [4]
+    costs = [drawn.line(by_limit, name)[1, 1] for name in ("lower bound", "optimized", "uniform")]
+    assert costs == sorted(costs)

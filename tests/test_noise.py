@@ -1,0 +1,62 @@
+from dataclasses import replace
+
+import numpy as np
+import problems
+import pytest
+import transcription
+from sampling import assert_moments_match, assert_risks_kept
+
+import gmlib as gm
+
+
+def test_two_steps_of_a_random_walk_have_a_closed_form():
+    # The last noise leaves 1.25 - 1 of variance, so half of the first must be taken back.
+    laws = gm.Gaussian(0, 0), gm.Gaussian(4, 1.25)
+    solution = gm.solve(gm.Problem(gm.LinearSystem(1, 1, D=1), 2, *laws))
+    assert solution.cost == pytest.approx(4**2 / 2 + 0.5**2, rel=1e-6)
+    controller = solution.policy.controller()
+    first = controller(0)
+    assert controller(first + 0.8) == pytest.approx(2 - 0.5 * 0.8, abs=1e-4)
+
+
+def test_zero_noise_is_no_noise(paper, uniform):
+    solution = gm.solve(replace(paper, system=replace(paper.system, D=np.zeros((4, 3)))))
+    assert solution.cost == uniform.cost
+    assert solution.policy.noise_gains is None
+
+
+def test_more_channels_than_states_with_the_same_covariance_cost_the_same():
+    problem = problems.random_problem(7, noise=True)
+    split = replace(problem.system, D=np.tile(problem.system.D, 4) / 2)
+    expected = gm.solve(problem).cost
+    assert gm.solve(replace(problem, system=split)).cost == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_gain_on_every_past_disturbance_is_hardly_cheaper():
+    problem = problems.random_problem(7, noise=True)
+    best = transcription.optimal_cost(problem, full_noise_feedback=True)
+    assert best * (1 - 1e-6) <= gm.solve(problem).cost <= best * 1.001
+
+
+@pytest.mark.parametrize(
+    ("cost", "allocation"),
+    [(gm.QuadraticCost(Q=0.01), "ira"), (gm.FuelCost(), "optimized"), (gm.NormCost(), "uniform")],
+)
+def test_noise_per_step_combines_with_every_cost_and_allocation(cost, allocation):
+    problem = gm.examples.paper(horizon=6, control_limit=7, state_risk=0.05)
+    D = np.linspace(0.15, 0.05, 6)[:, None, None] * np.eye(4, 2, k=-2)
+    problem = replace(problem, system=replace(problem.system, D=D), cost=cost)
+    solution = gm.solve(problem, allocation)
+    runs = solution.simulate(50_000, seed=0)
+    assert_moments_match(solution, runs)
+    assert_risks_kept(problem, runs, allowance=3)
+
+
+def test_a_target_tighter_than_the_last_noise_is_refused(paper):
+    with pytest.raises(ValueError, match="tighter than the last step's process noise.* 4 times"):
+        replace(paper, system=replace(paper.system, D=0.2 * np.eye(4, 2, k=-2)))
+
+
+def test_an_exact_terminal_law_is_refused(noisy):
+    with pytest.raises(ValueError, match='"exact" cannot be used with process noise'):
+        replace(noisy.problem, terminal="exact")

@@ -1,0 +1,79 @@
+"""What the standard plots draw, for any system."""
+
+from dataclasses import replace
+
+import drawn
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from PIL import Image
+
+import gmlib as gm
+
+pytestmark = pytest.mark.usefixtures("no_screen")
+
+
+def test_trajectories_draw_the_chosen_coordinates_on_the_given_axes(uniform):
+    runs, (_, ax) = uniform.simulate(30, seed=0), plt.subplots()
+    assert gm.plots.trajectories(uniform, runs, coordinates=(3, 0), ax=ax) is ax
+    np.testing.assert_array_equal(drawn.runs(ax), runs.states[..., [3, 0]])
+    np.testing.assert_array_equal(drawn.line(ax, "nominal"), uniform.nominal[:, [3, 0]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("state 3", "state 0")
+    assert not drawn.is_shaded(ax, (0, 10.5))  # the corridor involves a coordinate that is hidden
+
+
+def test_the_target_ellipse_holds_99_73_percent(paper, uniform):
+    edge = drawn.line(gm.plots.trajectories(uniform), "target, 99.73%") - paper.target.mean[:2]
+    np.testing.assert_allclose(np.exp(-np.sum(edge**2, axis=1) / 0.05 / 2), 0.0027)
+
+
+def test_a_norm_bound_on_the_state_is_shaded_under_its_literal_name(paper):
+    disc = gm.NormBound(7, G=np.eye(2, 4), g=[-7, -2], on="state", risk=0.1, name=r"$\oops$")
+    solution = gm.solve(replace(paper, constraints=disc))
+    ax = gm.plots.trajectories(solution, limits=[(-2, 16), (-7, 11)])
+    assert drawn.is_shaded(ax, (14.2, 2))
+    assert not drawn.is_shaded(ax, (13.8, 2))
+    ax.figure.draw_without_rendering()  # fails if the name is read as mathematics
+
+
+def test_density_is_the_marginal_at_each_pixel(uniform):
+    limits = [(8, 10), (-1, 1)]
+    image = gm.plots.density(uniform, 12, coordinates=(0, 2), limits=limits).images[0].get_array()
+    x, y = np.meshgrid(*(np.linspace(*ends, len(image)) for ends in limits))
+    expected = uniform.states[12].marginal([0, 2]).pdf(np.dstack([x, y]))
+    np.testing.assert_allclose(image, expected, rtol=1e-6, atol=1e-3)
+
+
+def test_a_scalar_system_with_no_spread_can_be_plotted():
+    initial = gm.GaussianMixture([0.5, 0.5], [0, 1], [0, 0.1])
+    solution = gm.solve(gm.Problem(gm.LinearSystem(1, 1), 3, initial, gm.Gaussian(5, 0.1)))
+    mean = drawn.line(gm.plots.overview(solution).axes[0], "mean")
+    np.testing.assert_allclose(mean, [[0, 0.5], [1, 2], [2, 3.5], [3, 5]], atol=1e-4)
+    for ax in gm.plots.density_grid(solution).axes:
+        x, density = ax.lines[0].get_data()
+        assert np.trapezoid(density, x) == pytest.approx(1, abs=0.02)
+
+
+def test_the_animation_has_a_frame_for_each_step(paper, tmp_path):
+    animation = gm.plots.animate_density(gm.solve(replace(paper, horizon=3, constraints=[])))
+    animation.save(tmp_path / "density.gif", writer="pillow")
+    with Image.open(tmp_path / "density.gif") as gif:
+        assert gif.n_frames == 4  # Pillow merges frames that are alike
+    assert animation._repr_html_().count("data:image/png") == 4
+
+
+def test_saving_is_repeatable_and_global_style_is_left_alone(ira, tmp_path):
+    style = dict(mpl.rcParams)
+    for folder in "ab":
+        gm.plots.save(gm.plots.risk_map(ira).figure, tmp_path / folder, "map")
+    for name in ("map.png", "map.pdf"):
+        assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
+    assert dict(mpl.rcParams) == style
+
+
+def test_bad_choices_are_refused(uniform):
+    with pytest.raises(ValueError, match="coordinates must be whole numbers from 0 to 3"):
+        gm.plots.trajectories(uniform, coordinates=(0, 4))
+    with pytest.raises(ValueError, match="step must be whole numbers from 0 to 20"):
+        gm.plots.density(uniform, 21)
