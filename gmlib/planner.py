@@ -29,6 +29,8 @@ TOUCHING = FIRST_HAIR / 100  # a slack below this could be lost to rounding in f
 # With the broken cells come those likely to break next, which saves a solve: the cells with less
 # slack than NEAR units plus DEPTH of the worst breach, and those a few steps from a broken one.
 NEAR, DEPTH, NEIGHBOURS = 0.2, 0.3, 2
+# In a small set more cells cost less than compiling again, so the FEW tightest within FAR join too.
+FEW, FAR = 64, 0.7
 # Cells with more slack than KEEP units are dropped, if that leaves less than PRUNE of the set.
 KEEP, PRUNE = 0.02, 0.7
 
@@ -142,9 +144,10 @@ class Planner:
         worst = [np.min(s[~w], initial=np.inf) for s, w in zip(slacks, self._working, strict=True)]
         if min(worst, default=np.inf) >= TOUCHING:
             return False
+        cheap = min(FAR, np.sort(np.concatenate(slacks, axis=None))[:FEW][-1])
         for slack, working, depth in zip(slacks, self._working, worst, strict=True):
             working |= _with_neighbours((slack < TOUCHING) & ~working)
-            working |= slack < NEAR - DEPTH * min(depth, 0)
+            working |= slack < max(cheap, NEAR - DEPTH * min(depth, 0))
         return True
 
     def _prune(self, clearances: Sequence[Clearance], risks: Sequence[Array]) -> None:
