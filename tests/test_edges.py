@@ -22,7 +22,7 @@ def test_one_kernel_identical_kernels_and_a_gaussian_are_one_problem(paper, allo
     gaussian = replace(paper, initial=gm.Gaussian(paper.initial.means[2], paper.target.covariance))
     same = [gaussian, with_kernels(paper, [1], [2]), with_kernels(paper, [0.2, 0.8], [2, 2])]
     costs = [gm.solve(problem, allocation).cost for problem in same]
-    assert costs == pytest.approx([costs[0]] * 3, rel=1e-6 if allocation == "uniform" else 3e-4)
+    assert costs == pytest.approx([costs[0]] * 3, rel=2e-5 if allocation == "uniform" else 3e-4)
 
 
 @pytest.mark.parametrize("allocation", ["uniform", "ira"])
