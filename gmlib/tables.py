@@ -39,14 +39,16 @@ class Table:
         self._above, self._data = cells.iloc[:first], cells.iloc[first:]
 
         lengths = (self._data != "").mul(cells.columns + 1).max(axis=1)
-        self._lengths, self.width = lengths, int(lengths.mode().max())
+        self.width = int(lengths.mode().max())
+        fields = 1 + min(lines[row].count(self._separator) for row in self._data.index)
+        widest = lengths.max() if self._separator == " " else max(lengths.max(), fields)
         self.headers: list[list[str]] = []
         for row in self._above.to_numpy().tolist():
             names = [re.sub(r"^[#%]\s*", "", row[0]), *row[1:]]  # as numpy.savetxt writes them
             names = names[1:] if self._separator == " " and not names[0] else names
             while names and not names[-1]:
                 names.pop()
-            if self.width <= len(names) <= lengths.max():
+            if self.width <= len(names) <= widest:  # a longer row is a title
                 self.headers.append(names)
         self.width = max([self.width, *map(len, self.headers)])
 
@@ -63,7 +65,10 @@ class Table:
         point, group = re.escape(mark), r"[,' ]" if mark == "." else r"[.' ]"
         plain = rf"(?:\d+{point}?\d*|{point}\d+)(?:[eEdD][+-]?\d+)?"
         valid = _matches(cells, rf"[+-]?(?:{plain}|[1-9]\d{{0,2}}(?:{group}\d{{3}})+{point}\d+)")
-        self._refuse(cells, ~valid, f"expected a number with the decimal mark {mark!r}")
+        self._refuse(
+            cells, ~valid & valid.any(0), f"expected a number with the decimal mark {mark!r}"
+        )
+        self._refuse(cells, ~valid, "this column has no numbers; columns= can leave it out")
         spelling = str.maketrans({**dict.fromkeys(",.' "), mark: ".", "d": "e", "D": "e"})
         numbers = cells.map(lambda cell: float(cell.translate(spelling))).to_numpy(dtype=float)
         self._refuse(cells, ~np.isfinite(numbers), "expected a finite number")
@@ -171,11 +176,9 @@ def _first_data_row(cells: pd.DataFrame) -> int:
         raise ValueError("no rows of numbers were found")
     usual = np.median(numeric[numeric > 0])
     first_usual = int(np.argmax(numeric >= usual))
-    top, filled = (
-        cells.iloc[: first_usual + 1],
-        (cells != "").sum(axis=1).to_numpy()[: first_usual + 1],
-    )
-    suspect = numeric[: len(top)] + _matches(top, MISSING).sum(axis=1) > 0
+    top = cells.iloc[: first_usual + 1]
+    filled = (top != "").sum(axis=1).to_numpy()
+    suspect = (numeric[: len(top)] > 0) | (_matches(top, MISSING).sum(axis=1) == filled)
     suspect |= _matches(top, r"[+-]?[.,]?\d\S*").sum(axis=1) >= filled[-1]
     # Above a full row of names, a title may hold the odd number.
     names = np.flatnonzero(~suspect & (filled >= usual))
