@@ -9,7 +9,7 @@ from gmlib.columns import Columns
 from gmlib.dynamics import Dynamics
 from gmlib.linalg import Array, Indices
 from gmlib.moments import Moments
-from gmlib.noise import NoiseColumns
+from gmlib.noise import NoiseColumns, noise_gains
 from gmlib.problem import Problem
 from gmlib.routes import Routes
 from gmlib.scaling import Scaling
@@ -35,8 +35,8 @@ class Decisions:
         self._quadratic = quadratic
 
         states, self._controls = scaling.fly(columns.starts, columns.goals)
-        x = self._affine(dynamics.states, states, noise.paths, noise.states)
-        u = self._affine(dynamics.controls, self._controls, noise.control_paths, noise.controls)
+        x = self._affine(dynamics.states, states, noise.states)
+        u = self._affine(dynamics.controls, self._controls, noise.controls)
         self.moments = Moments(routes.kernels.weights, x, u)
         self.reference = Moments(routes.kernels.weights, x.offset, u.offset)
 
@@ -55,13 +55,12 @@ class Decisions:
         controls = self.moments.controls.at(values)
         shifts, factors = controls[..., 0] - feedforward, controls[..., 1:]
         gains = [basis.gains(shifts[i], factors[i]) for i, basis in enumerate(columns.bases)]
-        noise_factors = factors[..., columns.rank :]
-        noise_gains = self.noise.gains(noise_factors) if noise_factors.size else None
-        return feedforward, shifts, np.array(gains), noise_gains
+        noisy, answers = np.s_[..., 1 + columns.rank :], None
+        if controls[noisy].size:
+            answers = noise_gains(self.moments.states.at(values)[noisy], controls[noisy])
+        return feedforward, shifts, np.array(gains), answers
 
-    def _affine(
-        self, read: sparse.sparray, flight: Array, noise_paths: sparse.sparray, noise_flight: Array
-    ) -> Affine:
+    def _affine(self, read: sparse.sparray, flight: Array, noise_flight: Array) -> Affine:
         """What `read` takes from a path, for every kernel and column, about a reference flight."""
         initial = flight @ self.columns.mixing.mT[:, None]
         noisy = np.broadcast_to(noise_flight, (len(initial), *noise_flight.shape))
@@ -69,7 +68,7 @@ class Decisions:
         rows = np.arange(offset.size).reshape(len(offset), read.shape[0], -1)
         parts = [self._mixed(read.tocoo(), rows)]
         if self.noise.size:
-            own = _on_every_path(read, noise_paths)
+            own = _on_every_path(read, self.noise.paths)
             parts.append(self._per_kernel(own, rows[..., initial.shape[-1] :]))
         values, *where = (np.concatenate(part, axis=None) for part in zip(*parts, strict=True))
         matrix = sparse.csr_array((values, tuple(where)), (offset.size, self.variable.size))

@@ -10,11 +10,12 @@ from gmlib import allocation, display
 from gmlib.errors import InfeasibleError, SolverError
 from gmlib.exact import NoRotationError
 from gmlib.linalg import Array
-from gmlib.planner import Planner
+from gmlib.planner import FIRST_HAIR, Planner
 from gmlib.program import Request
 from gmlib.search import NoAllocationError
 
-NEGLIGIBLE = 1e-7  # of a face's unit
+# Of a face's unit. A bound that can just be touched has to give by the hair that is kept from it.
+NEGLIGIBLE, LITTLE_ROOM = FIRST_HAIR / 2, 1e-5
 
 
 def explain(planner: Planner, failure: Exception) -> Exception:
@@ -48,11 +49,14 @@ def _give(planner: Planner, elastic: int | str) -> Array | None:
     except InfeasibleError:
         return None
     unit = planner.terms.units[elastic] if isinstance(elastic, int) else 1
-    return np.where(give > NEGLIGIBLE * unit, give, 0)
+    return np.where(give > NEGLIGIBLE * unit, np.maximum(give, LITTLE_ROOM * unit), 0)
 
 
 def _target_out_of_reach(planner: Planner) -> Iterator[str]:
-    give = _give(planner.variant(()), "target")
+    shared = _give(planner.variant(()), "target")
+    if shared is not None and not shared.any():
+        return
+    give = _give(planner.variant((), own_feedforward=True), "target")
     if give is None:
         yield (
             "The target mean is out of reach, whatever the control: the system is not controllable "
@@ -61,6 +65,8 @@ def _target_out_of_reach(planner: Planner) -> Iterator[str]:
         )
     elif give.any():
         yield f"The target covariance is out of reach of any control. It takes {_widened(give)}."
+    else:
+        yield 'The target is out of reach of a shared feedforward: use feedforward="per_kernel".'
 
 
 def _constraints_at_fault(planner: Planner, failure: Exception) -> Iterator[str]:
@@ -129,7 +135,10 @@ def _on_allocation(planner: Planner, failure: Exception) -> str:
         with suppress(SolverError):
             planner.solve(Request(planner.risks(allocation.generous)))
     except InfeasibleError:
-        return 'No split of the risk can help, so neither can allocation="optimized".'
+        return (
+            "No split of the risk can help as the problem stands, "
+            'but allocation="optimized" may do with a smaller change.'
+        )
     return 'Or keep the problem and try allocation="optimized": an uneven split of the risk may do.'
 
 
@@ -142,7 +151,10 @@ def _on_feedforward(planner: Planner) -> Iterator[str]:
 
 
 def _remedy(planner: Planner, index: int, give: Array) -> str:
-    return f"- {planner.problem.label(index)}: {planner.problem.constraints[index].loosened(give)}"
+    change = planner.problem.constraints[index].loosened(give)
+    if np.all(give <= LITTLE_ROOM * planner.terms.units[index]):
+        change += " (runs would lie on the bound itself, where rounding decides their side)"
+    return f"- {planner.problem.label(index)}: {change}"
 
 
 def _widened(give: Array) -> str:

@@ -24,7 +24,7 @@ def fit(samples: ArrayLike, kernels: int | None, seed: inputs.Seed) -> tuple[Arr
         )
     distinct = len(np.unique(cloud, axis=0))
     if kernels is None:
-        # Beyond this, some kernel has too few points for a covariance, and BIC rewards that.
+        # Beyond this, some kernel has too few points for a covariance.
         counts = range(1, max(1, min(MOST_KERNELS_TRIED, distinct // (cloud.shape[1] + 1))) + 1)
     else:
         kernels = inputs.as_count("kernels", kernels, inputs.MAX_KERNELS)
@@ -55,16 +55,19 @@ def fit(samples: ArrayLike, kernels: int | None, seed: inputs.Seed) -> tuple[Arr
                 random_state=state,
             ).fit(whitened * stretch)
             weights, means, covariances = parameters(model)
+            # A kernel on too few points for a covariance is a spike, which BIC would reward. Scored
+            # as wide as the whole cloud, it pays off only if it takes an outlier off the others.
+            spikes = weights * len(cloud) < len(stretch) + 0.5
+            model.precisions_cholesky_[spikes] = np.diag(1 / stretch)
             score = model.bic(whitened * stretch) - 2 * len(cloud) * np.log(stretch).sum()
-            collapsed = count > 1 and weights.min() * len(cloud) < len(stretch) + 0.5
             back, order = factor / stretch, np.argsort(-weights.round(9), kind="stable")
             found = (
                 weights[order],
                 center + means[order] @ back.T,
                 back @ covariances[order] @ back.T,
             )
-            fits.append((collapsed, round(score, 3), found))
-    return min(fits, key=lambda fit: fit[:2])[2]
+            fits.append((round(score, 3), found))
+    return min(fits, key=lambda fit: fit[0])[1]
 
 
 def parameters(model: Any) -> tuple[Array, Array, Array]:

@@ -27,7 +27,6 @@ def write(path: str | PathLike[str], policy: Policy) -> None:
         "covariances": policy.kernels.covariances,
         "gains": policy.gains,
         "noise_gains": 0 * policy.gains if policy.noise_gains is None else policy.noise_gains,
-        "noise_filter": 0 * A if policy.noise_filter is None else policy.noise_filter,
     }
     contents = {name: array.T for name, array in vectors.items()}
     contents |= {name: array.mT.T for name, array in matrices.items()}

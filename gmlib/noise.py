@@ -1,70 +1,49 @@
 """How process noise enters each kernel's factor, and the gain that answers it.
 
-The controller tracks eta_{k+1} = filter_k eta_k + D_k w_k from the states it measures, and adds
-K_k^i eta_k to the control. Every w_k gives the factors new columns, all driven by the same K.
+Every w_k gives the factors new columns, and the program steers each of them freely from step k + 1
+on. That is a gain on every past disturbance, the most that an affine policy can do.
+
+The policy does not have to remember them all. Let eta be the noise's part of the state, and regress
+the noise's part of the control on it: u = K eta + rest. Without the rest, no covariance of any
+state or control is larger, so K eta alone keeps every constraint and costs no more.
 """
 
 import numpy as np
 from scipy import sparse
 
 from gmlib.dynamics import Dynamics
-from gmlib.linalg import Array, thin_root
+from gmlib.linalg import Array, nonzero_or, root
 from gmlib.scaling import Scaling
-
-# eta is the open-loop effect of the noise, unless A makes that grow by more than this. The first
-# disturbances would then drown the later ones, so the filter is the tracker's closed loop instead.
-OPEN_LOOP_GROWTH = np.log(10)
-
-
-def noise_factors(transitions: Array, D: Array) -> Array:
-    """H (N + 1, n, N d) with eta_k = H_k [w_0, ..., w_{N-1}]."""
-    horizon, n, d = D.shape
-    factors = np.zeros((horizon + 1, n, horizon * d))
-    for k in range(horizon if d else 0):
-        factors[k + 1] = transitions[k] @ factors[k]
-        factors[k + 1, :, k * d : (k + 1) * d] = D[k]
-    return factors
 
 
 class NoiseColumns:
-    """One kernel's variables for the noise, and the linear maps from them.
+    """One kernel's noise columns: their reference flight, and the variables that depart from it.
 
-    The variables are K_k P_k^(1/2), where P_k is the covariance of eta_k, then the state of each
-    noise column at each knot. `paths` maps them to (width, N d), one path for each column.
-    `control_paths` maps them to (width, n): the same control covariances, in fewer columns.
+    `paths` maps the variables to a (width, columns) matrix, with one path for each column.
     """
 
     def __init__(self, D: Array, scaling: Scaling, dynamics: Dynamics) -> None:
+        if D.shape[2] > D.shape[1]:  # only D D' matters
+            D = root(D @ D.mT)
         (horizon, n, d), m = D.shape, len(scaling.control_unit)
-        self._base_gains = scaling.feedback * (scaling.growth > OPEN_LOOP_GROWTH)
-        self.filter = scaling.A + scaling.B @ self._base_gains
-        self.states = noise_factors(self.filter, D)
-        roots, self._inverses = np.zeros((2, horizon, n, n))
+        closed_loop = scaling.A + scaling.B @ scaling.feedback
+        self.states = np.zeros((horizon + 1, n, horizon * d))
         for k in range(horizon if d else 0):
-            factor, inverse = thin_root(self.states[k] @ self.states[k].T)
-            roots[k, :, : len(inverse)], self._inverses[k, : len(inverse)] = factor, inverse
-        self.controls = (self._base_gains @ roots)[..., : n if d else 0]
+            self.states[k + 1] = closed_loop[k] @ self.states[k]
+            self.states[k + 1, :, k * d : (k + 1) * d] = D[k]
+        self.controls = scaling.feedback @ self.states[:-1]
 
-        step, control, direction = np.nonzero(np.repeat(self._inverses[:, None].any(3), m, 1))
-        moved = np.arange(horizon * d) // (d or 1) + 2 <= np.repeat(dynamics.knots, n)[:, None]
-        gain, entry = np.arange(len(step)), step * m + control
-        self.size = len(gain) + int(moved.sum())
-
-        whitened = (self._inverses @ self.states[:-1])[step, direction]
-        which, column = np.nonzero(whitened)
-        rows = np.r_[
-            entry[which] * horizon * d + column, horizon**2 * m * d + np.flatnonzero(moved)
-        ]
-        values = np.r_[whitened[which, column], np.ones(self.size - len(gain))]
+        # w_k shows in x_{k+1}, so it can move u_{k+1} and x_{k+2} at the earliest.
+        steps = np.r_[np.repeat(np.arange(horizon), m), np.repeat(dynamics.knots - 1, n)]
+        free = steps[:, None] > np.repeat(np.arange(horizon), d)
+        self.size = int(free.sum())
         self.paths = sparse.csr_array(
-            (values, (rows, np.r_[which, len(gain) : self.size])),
-            shape=(dynamics.width * horizon * d, self.size),
-        )
-        self.control_paths = sparse.csr_array(
-            (np.ones(len(gain)), (entry * n + direction, gain)),
-            shape=(dynamics.width * self.controls.shape[2], self.size),
+            (np.ones(self.size), (np.flatnonzero(free), np.arange(self.size))),
+            shape=(free.size, self.size),
         )
 
-    def gains(self, factors: Array) -> Array:
-        """K (kernels, N, m, n), from the noise columns of the control factors."""
-        return self._base_gains + (factors - self.controls) @ self._inverses
+
+def noise_gains(states: Array, controls: Array) -> Array:
+    """K (kernels, N, m, n), from the noise columns of the states and of the controls."""
+    unit = nonzero_or(np.abs(states).max(axis=(1, 3), keepdims=True))
+    return controls @ np.linalg.pinv(states[:, :-1] / unit, rcond=1e-8) / unit.mT

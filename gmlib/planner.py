@@ -163,8 +163,8 @@ class Planner:
             working |= more
 
     def _policy(self, values: Array) -> Policy:
-        decisions, kernels = self.terms.decisions, self.routes.kernels
-        feedforward, shifts, gains, noise_gains = decisions.law(values)
+        kernels = self.routes.kernels
+        feedforward, shifts, gains, noise_gains = self.terms.decisions.law(values)
         return Policy(
             system=self.problem.system,
             kernels=kernels,
@@ -174,7 +174,6 @@ class Planner:
             gains=gains,
             centers=np.tile(kernels.mean, (len(gains), 1)) if self.shared else kernels.means,
             noise_gains=noise_gains,
-            noise_filter=None if noise_gains is None else decisions.noise.filter,
         )
 
 

@@ -11,7 +11,6 @@ from gmlib import display, inputs
 from gmlib.distributions import GaussianMixture
 from gmlib.linalg import Array, Indices, root
 from gmlib.moments import Moments
-from gmlib.noise import noise_factors
 from gmlib.system import LinearSystem
 
 
@@ -24,7 +23,7 @@ class Policy:
 
     The kernel i is drawn once, from the posterior of `kernels` at x_0. With a shared feedforward
     the offsets are zero and every centre is the initial mean: that is the paper's policy. With
-    process noise, eta_0 = 0 and eta_{k+1} = noise_filter[k] eta_k + (x_{k+1} - A_k x_k - B_k u_k).
+    process noise, eta_k is the measured x_k less what it would have been without noise.
     """
 
     system: LinearSystem
@@ -35,7 +34,6 @@ class Policy:
     gains: Array  # (K, N, m, n), the paper's L
     centers: Array  # (K, n)
     noise_gains: Array | None  # (K, N, m, n)
-    noise_filter: Array | None  # (N, n, n)
 
     def __post_init__(self) -> None:
         inputs.store(self, **vars(self))
@@ -60,7 +58,7 @@ class Controller:
         self._A, self._B, _ = policy.system.per_step(len(policy.feedforward))
         self.step = 0
         self.kernel: Indices | None = None
-        self._expected: Array  # the next state if eta were zero
+        self._undisturbed: Array  # where the flight would be without noise
 
     def __call__(self, x: ArrayLike) -> Array:
         policy, k = self._policy, self.step
@@ -80,11 +78,10 @@ class Controller:
 
         controls = policy.feedforward[k] + policy.offsets[:, k].take(self._drawn, axis=0)
         controls += self._apply(policy.gains[:, k], self._departure)
-        if policy.noise_gains is not None and policy.noise_filter is not None:
-            eta = states - self._expected
+        if policy.noise_gains is not None:
+            eta = states - self._undisturbed
+            self._undisturbed = self._undisturbed @ self._A[k].T + controls @ self._B[k].T
             controls += self._apply(policy.noise_gains[:, k], eta)
-            undisturbed = states @ self._A[k].T + controls @ self._B[k].T
-            self._expected = undisturbed - eta @ policy.noise_filter[k].T
         self.step += 1
         return controls.reshape(*x.shape[:-1], -1)
 
@@ -93,7 +90,7 @@ class Controller:
         draws = self._rng.random((len(states), 1)) * cumulative[:, -1:]
         self._drawn: Indices = np.sum(cumulative <= draws, axis=1)
         self._departure = states - self._policy.centers[self._drawn]
-        self._expected = states
+        self._undisturbed = states
 
     def _apply(self, gains: Array, vectors: Array) -> Array:
         return np.einsum("smn,sn->sm", gains.take(self._drawn, axis=0), vectors)
@@ -105,16 +102,14 @@ def propagate(policy: Policy) -> Moments[Array]:
     factors = root(kernels.covariances)
     start = np.concatenate([kernels.means[..., None], factors], axis=-1)
     departure = np.concatenate([(kernels.means - policy.centers)[..., None], factors], axis=-1)
-    controls = policy.gains @ departure[:, None]
+    horizon, n, d = D.shape
+    states = np.zeros((len(start), horizon + 1, n, 1 + n + horizon * d))
+    controls = np.zeros((*policy.offsets.shape, states.shape[-1]))
+    states[:, 0, :, : 1 + n], controls[..., : 1 + n] = start, policy.gains @ departure[:, None]
     controls[..., 0] += policy.feedforward + policy.offsets
-    if policy.noise_gains is not None and policy.noise_filter is not None:
-        answers = policy.noise_gains @ noise_factors(policy.noise_filter, D)[:-1]
-        controls = np.concatenate([controls, answers], axis=-1)
-
-    (horizon, n, d), pushes = D.shape, B @ controls
-    states = np.zeros((len(start), horizon + 1, n, controls.shape[-1]))
-    states[:, 0, :, : 1 + n] = start
     for k in range(horizon):
-        states[:, k + 1] = A[k] @ states[:, k] + pushes[:, k]
+        if policy.noise_gains is not None:
+            controls[:, k, :, 1 + n :] = policy.noise_gains[:, k] @ states[:, k, :, 1 + n :]
+        states[:, k + 1] = A[k] @ states[:, k] + B[k] @ controls[:, k]
         states[:, k + 1, :, 1 + n + k * d : 1 + n + (k + 1) * d] = D[k]
     return Moments(kernels.weights, states, controls)

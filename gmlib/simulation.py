@@ -57,6 +57,8 @@ def simulate(
         start = problem.initial.sample(count, rng)
     else:
         start = inputs.as_points("initial_states", initial_states, n).reshape(-1, n)
+        if len(start) == 1 and samples is not None:
+            start = np.tile(start, (inputs.as_count("samples", samples, limit), 1))
         count = inputs.as_count("the number of initial_states", len(start), limit)
         if samples not in (None, count):
             raise ValueError(f"samples is {samples}, but there are {count} initial_states")

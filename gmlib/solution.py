@@ -88,7 +88,10 @@ class Solution:
         *,
         initial_states: ArrayLike | None = None,
     ) -> Runs:
-        """Fly `samples` draws of the initial state (1000 by default), or your own (S, n) states."""
+        """Fly `samples` draws of the initial state (1000 by default), or your own (S, n) states.
+
+        A single state of your own is flown `samples` times.
+        """
         return simulate(self.problem, self.policy, samples, seed, initial_states)
 
     def save(self, path: str | PathLike[str]) -> None:

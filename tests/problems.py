@@ -18,8 +18,6 @@ def random_problem(seed, noise=False, singular=True, tightness=0.93):
     n, m, K, N = (int(rng.integers(*r)) for r in ((1, 4), (1, 3), (1, 4), (5, 8)))
     steps = (N,) if seed % 2 else ()
     A = 0.9 * np.eye(n) + 0.15 * rng.normal(size=(*steps, n, n))
-    if noise:  # keeps eta open loop, as the transcription has it
-        A /= np.maximum(1, np.linalg.norm(A, 2, axis=(-2, -1), keepdims=True))
     D = 0.02 * rng.normal(size=(*steps, n, rng.integers(1, 3))) if noise else None
     ranks = [int(rng.integers(n)) if singular and rng.random() < 0.3 else None for _ in range(K)]
     costs = [

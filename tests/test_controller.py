@@ -62,5 +62,6 @@ def test_simulation_flies_the_users_own_states(paper, uniform):
     runs = uniform.simulate(initial_states=paper.initial.means, seed=0)
     np.testing.assert_array_equal(runs.states[:, 0], paper.initial.means)
     np.testing.assert_allclose(runs.states[:, -1] - paper.target.mean, 0, atol=1e-5)
+    assert uniform.simulate(5, initial_states=paper.initial.mean).states.shape == (5, 21, 4)
     with pytest.raises(ValueError, match="samples is 5, but there are 3"):
         uniform.simulate(5, initial_states=paper.initial.means)

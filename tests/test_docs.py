@@ -45,6 +45,8 @@ def test_the_interface_page_has_every_public_name_with_its_real_arguments():
     text = (ROOT / "docs" / "interface.md").read_text()
     names = [*gm.__all__, *(f"plots.{name}" for name in gm.plots.__all__)]
     assert [name for name in names if f"gm.{name}" not in text] == []
-    for name, arguments in re.findall(r"`gm\.([\w.]+)\(([\w, ]+)\)`", text):
-        real = list(inspect.signature(attrgetter(name)(gm)).parameters)
+    for name, arguments in re.findall(r"`gm\.([\w.]+)\(([\w, *]+)\)`", text):
+        parameters = inspect.signature(attrgetter(name)(gm)).parameters.values()
+        real = [parameter.name for parameter in parameters]
+        real.insert(sum(p.kind == p.POSITIONAL_OR_KEYWORD for p in parameters), "*")
         assert arguments.split(", ") == real[: arguments.count(",") + 1], name

@@ -32,6 +32,18 @@ def test_the_fit_is_the_same_in_any_units(fitted, unit):
     np.testing.assert_allclose(covariances, fitted.covariances, atol=1e-6)
 
 
+def test_an_outlier_gets_a_kernel_of_its_own_and_leaves_the_others_alone(fitted):
+    law = gm.GaussianMixture.fit(np.vstack([CLOUD, [1e3, 1e3]]))
+    np.testing.assert_allclose(law.means, [*fitted.means, [1e3, 1e3]], atol=0.02)
+    np.testing.assert_allclose(law.covariances[:3], fitted.covariances, atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_gaussian_cloud_is_one_kernel(seed):
+    cloud = np.random.default_rng(seed).normal(size=(60, 3))
+    assert len(gm.GaussianMixture.fit(cloud).weights) == 1
+
+
 def test_one_kernel_has_the_clouds_moments():
     law = gm.GaussianMixture.fit(CLOUD, kernels=1)
     np.testing.assert_allclose(law.mean, CLOUD.mean(axis=0))

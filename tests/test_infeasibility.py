@@ -74,4 +74,20 @@ def test_a_shared_feedforward_that_is_at_fault():
     initial = gm.GaussianMixture([0.5, 0.5], [-0.01, 0.01], 1)
     target = gm.GaussianMixture([0.5, 0.5], [-5, 5], 0.1)
     problem = gm.Problem(gm.LinearSystem(1, 1), 3, initial, target)
-    assert 'feedforward="per_kernel"' in reason(problem, feedforward="shared")
+    assert "out of reach of a shared feedforward" in reason(problem, feedforward="shared")
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        gm.HalfPlanes([-1, 0], 0, risk=0.01, name="the target is on the ground"),
+        gm.HalfPlanes([[1], [-1]], [0, 0], on="control", risk=0.01, steps=[5, 6], name="coast"),
+    ],
+)
+def test_a_bound_that_can_only_be_touched_is_given_a_little_room(constraint):
+    system = gm.LinearSystem.from_continuous([[0, 1], [0, 0]], [0, 1], 0.4)
+    laws = gm.Gaussian([100, -1], np.diag([0.1, 0.01])), gm.Gaussian([0, 0], 0.01 * np.eye(2))
+    problem = gm.Problem(system, 15, *laws, constraints=constraint)
+    b = np.float64(re.search(r"b = \[(.*)\].*rounding", reason(problem))[1].split(","))
+    assert 0 < b.max() < 0.01
+    gm.solve(replace(problem, constraints=replace(constraint, b=b)))

@@ -5,6 +5,7 @@ import problems
 import pytest
 import transcription
 from sampling import assert_moments_match, assert_risks_kept
+from scipy import optimize
 
 import gmlib as gm
 
@@ -32,10 +33,30 @@ def test_more_channels_than_states_with_the_same_covariance_cost_the_same():
     assert gm.solve(replace(problem, system=split)).cost == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_gain_on_every_past_disturbance_is_hardly_cheaper():
-    problem = problems.random_problem(7, noise=True)
-    best = transcription.optimal_cost(problem, full_noise_feedback=True)
-    assert best * (1 - 1e-6) <= gm.solve(problem).cost <= best * 1.001
+def test_holding_station_against_noise_costs_the_optimum_of_the_riccati_recursion():
+    # The optimal policy is the LQ regulator whose terminal weight just meets the target variance.
+    def regulate(weight):
+        values = [weight]
+        for _ in range(19):
+            values.append(values[-1] / (1 + values[-1]))
+        variance, cost = 1, 0
+        for value in reversed(values):
+            gain = value / (1 + value)
+            variance, cost = (1 - gain) ** 2 * variance + 1, cost + gain**2 * variance
+        return variance, cost
+
+    expected = regulate(optimize.brentq(lambda weight: regulate(weight)[0] - 1.05, 0.1, 1e3))[1]
+    problem = gm.Problem(gm.LinearSystem(1, 1, D=1), 20, gm.Gaussian(0, 1), gm.Gaussian(0, 1.05))
+    assert gm.solve(problem).cost == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_tube_is_held_against_noise_as_cheaply_as_with_a_gain_on_every_disturbance():
+    tube = gm.NormBound(4, on="state", risk=0.01)
+    laws = gm.Gaussian(0, 1), gm.Gaussian(0, 50)
+    problem = gm.Problem(gm.LinearSystem(1, 1, D=1), 12, *laws, constraints=tube)
+    solution = gm.solve(problem)
+    assert solution.cost == pytest.approx(transcription.optimal_cost(problem), rel=1e-5)
+    assert_risks_kept(problem, solution.simulate(50_000, seed=0))
 
 
 @pytest.mark.parametrize(

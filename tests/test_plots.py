@@ -55,6 +55,15 @@ def test_a_scalar_system_with_no_spread_can_be_plotted():
         assert np.trapezoid(density, x) == pytest.approx(1, abs=0.02)
 
 
+def test_a_single_coordinate_shows_its_constraints_and_a_loose_target_does_not_flatten_it():
+    wall, laws = gm.HalfPlanes(1, 2, risk=0.01), (gm.Gaussian(0, 1), gm.Gaussian(0, 1e6))
+    solution = gm.solve(gm.Problem(gm.LinearSystem(1, 1), 3, *laws, constraints=wall))
+    paths, density = gm.plots.trajectories(solution), gm.plots.density(solution, 1)
+    assert [drawn.is_shaded(paths, (1.5, x)) for x in (1.9, 2.1)] == [False, True]
+    assert [drawn.is_shaded(density, (x, 0.1)) for x in (1.9, 2.1)] == [False, True]
+    assert np.ptp(paths.get_ylim()) < 20
+
+
 def test_the_animation_has_a_frame_for_each_step(paper, tmp_path):
     animation = gm.plots.animate_density(gm.solve(replace(paper, horizon=3, constraints=[])))
     animation.save(tmp_path / "density.gif", writer="pillow")
@@ -66,7 +75,7 @@ def test_the_animation_has_a_frame_for_each_step(paper, tmp_path):
 def test_saving_is_repeatable_and_global_style_is_left_alone(ira, tmp_path):
     style = dict(mpl.rcParams)
     for folder in "ab":
-        gm.plots.save(gm.plots.risk_map(ira).figure, tmp_path / folder, "map")
+        gm.plots.save(gm.plots.risk_map(ira), tmp_path / folder, "map")
     for name in ("map.png", "map.pdf"):
         assert (tmp_path / "a" / name).read_bytes() == (tmp_path / "b" / name).read_bytes()
     assert dict(mpl.rcParams) == style

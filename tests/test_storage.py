@@ -108,10 +108,10 @@ def test_the_mat_file_flies_by_the_documented_law(tmp_path, paper, noise):
     p, runs = loadmat(tmp_path / "policy.mat"), solution.simulate(5, seed=0)
     np.testing.assert_array_equal(p["means"].T, paper.initial.means)
     for x, controls, i in zip(runs.states, runs.controls, runs.kernels, strict=True):
-        eta = np.zeros(4)
+        calm = x[0]
         for k, expected in enumerate(controls):
-            u = p["feedforward"][:, k] + p["offsets"][:, k, i] + p["noise_gains"][..., k, i] @ eta
-            u += p["gains"][..., k, i] @ (x[0] - p["centers"][:, i])
+            plan = p["feedforward"][:, k] + p["offsets"][:, k, i]
+            plan += p["gains"][..., k, i] @ (x[0] - p["centers"][:, i])
+            u = plan + p["noise_gains"][..., k, i] @ (x[k] - calm)
             np.testing.assert_allclose(u, expected, atol=1e-9)
-            surprise = x[k + 1] - p["A"][..., k] @ x[k] - p["B"][..., k] @ u
-            eta = p["noise_filter"][..., k] @ eta + surprise
+            calm = p["A"][..., k] @ calm + p["B"][..., k] @ plan

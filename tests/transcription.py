@@ -21,24 +21,23 @@ def at(matrix, k, size=None):
     return matrix * np.eye(size) if matrix.ndim == 0 else matrix
 
 
-def moments(problem, i, V, full_noise_feedback):
+def moments(problem, i, V):
     """Lists of (mean, factor) of kernel i's states and controls."""
     system, initial, N = problem.system, problem.initial, problem.horizon
     n, m = system.B.shape[-2:]
     d = 0 if system.D is None else system.D.shape[-1]
     S = np.hstack([root(initial.covariances[i]), np.zeros((n, N * d))])
     offset = initial.means[i] - initial.weights @ initial.means
-    states, controls, eta = [(cp.Constant(initial.means[i]), cp.Constant(S))], [], 0 * S
+    states, controls = [(cp.Constant(initial.means[i]), cp.Constant(S))], []
     for k in range(N):
         A, B, L = at(system.A, k), at(system.B, k), cp.Variable((m, n))
         mean, factor, noise = V[k] + L @ offset, L @ S, 0 * S
         if d:
-            past = np.eye(k * d, n + N * d, k=n) if full_noise_feedback else eta
+            past = np.eye(k * d, n + N * d, k=n)  # a gain on every past disturbance
             factor = factor + cp.Variable((m, len(past))) @ past if k else factor
             noise[:, n + k * d : n + (k + 1) * d] = at(system.D, k)
         controls.append((mean, factor))
         states.append((A @ states[k][0] + B @ mean, A @ states[k][1] + B @ factor + noise))
-        eta = A @ eta + noise
     return states, controls
 
 
@@ -70,14 +69,14 @@ def kernel_cost(cost, states, controls):
                 yield cp.sum_squares(half @ mu) + cp.sum_squares(half @ F)
 
 
-def optimal_cost(problem, feedforward="shared", full_noise_feedback=False):
+def optimal_cost(problem, feedforward="shared"):
     """The optimum under uniform risk; infinite if there is no policy."""
     shape = (problem.horizon, problem.system.B.shape[-1])
     shared, whitening = cp.Variable(shape), np.linalg.inv(root(problem.target.covariance))
     cost, rules, ends = 0, [], []
     for i, alpha in enumerate(problem.initial.weights):
         V = shared if feedforward == "shared" else cp.Variable(shape)
-        states, controls = moments(problem, i, V, full_noise_feedback)
+        states, controls = moments(problem, i, V)
         cost += alpha * sum(kernel_cost(problem.cost, states, controls))
         for constraint in problem.constraints:
             rules += chance_rules(constraint, states, controls)

@@ -28,11 +28,17 @@ def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
 
 
 def risk_map(
-    solution: Solution, constraint: int = 0, *, colorbar: bool = True, ax: Axes | None = None
+    solution: Solution, constraint: int | str = 0, *, colorbar: bool = True, ax: Axes | None = None
 ) -> Axes:
-    """A heat map of the share of one constraint's budget that each kernel, face and step holds."""
+    """A heat map of the share of one constraint's budget that each kernel, face and step holds.
+
+    `constraint` is its index or its name.
+    """
     if not solution.allocation:
         raise ValueError("the problem has no constraints, so there is no risk to map")
+    if isinstance(constraint, str):
+        names = [each.name or "" for each in solution.problem.constraints]
+        constraint = names.index(inputs.as_choice("constraint", constraint, names))
     index = inputs.as_indices("constraint", constraint, len(solution.allocation) - 1)[0]
     cells, weights = solution.problem.cells[index], solution.policy.kernels.weights
     shares = (weights[:, None, None] * solution.allocation[index] / cells.constraint.risk).mT

@@ -118,7 +118,8 @@ class _Painter:
         ax.set_title(f"$k = {step}$", fontsize="medium")
         if len(plane.coordinates) == 1:
             ax.plot(self._grid[:, 0], values, color=KERNEL_COLOURS[0])
-            ax.set(xlabel=plane.labels[0], ylabel="density")
+            ax.set(xlabel=plane.labels[0], xlim=plane.limits[0], ylabel="density", ylim=(0, None))
+            plane.shade(ax, self._solution.problem, step)
             return
         left, right, bottom, top = (plane.limits + np.outer(self._pixel, [-0.5, 0.5])).ravel()
         ax.imshow(

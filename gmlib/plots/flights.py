@@ -36,7 +36,7 @@ def trajectories(
 
     `coordinates` are two indices of the state (the first two by default), or one, which is drawn
     against the step. `limits` and `labels` have an entry for each. A state constraint is shaded if
-    it involves those two coordinates alone; `shade` takes the constraints from another problem.
+    it involves those coordinates alone; `shade` takes the constraints from another problem.
     """
     plane, ax = Plane(solution, coordinates, limits, labels), axes(ax, (5.5, 5))
     runs = solution.simulate(seed=0) if runs is None else runs
@@ -56,10 +56,16 @@ def trajectories(
     if len(plane.coordinates) == 2:
         plane.outline(ax, solution.problem.initial, "initial, 99.73%", ":")
         plane.outline(ax, solution.problem.target, "target, 99.73%", "-")
-        plane.shade(ax, solution.problem if shade is None else shade)
         plane.frame(ax)
     else:
+        last, target = solution.problem.horizon, solution.problem.target.marginal(plane.coordinates)
+        ends, reach = target.means[:, 0], 3 * np.sqrt(target.covariances[:, 0, 0])
+        bars: dict[str, Any] = {"fmt": "none", "color": "black", "capsize": 5}
+        ax.errorbar([last] * len(ends), ends, reach, label="target, 99.73%", **bars)
         ax.set(xlabel="step $k$", ylabel=plane.labels[0], ylim=plane.limits[0])
+        ax.set_xlim(-0.03 * last, 1.03 * last)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    plane.shade(ax, solution.problem if shade is None else shade, upright=True)
     if legend:
         legend_below(ax)
     return ax

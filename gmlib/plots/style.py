@@ -33,9 +33,10 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def save(figure: Figure, folder: str | PathLike[str], name: str) -> None:
+def save(figure: Figure | Axes, folder: str | PathLike[str], name: str) -> None:
     """Write `name`.png and `name`.pdf. With no date in them, a figure always gives one file."""
+    whole = figure.get_figure(root=True) or plt.gcf()
     Path(folder).mkdir(parents=True, exist_ok=True)
     for kind, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
         with replacing(Path(folder) / f"{name}.{kind}") as file:
-            figure.savefig(file, format=kind, dpi=150, metadata=metadata)
+            whole.savefig(file, format=kind, dpi=150, metadata=metadata)
