@@ -19,7 +19,7 @@ from gmlib.files import replacing
 FIGURES, RECORD = Path("figures"), "run.json"
 PACKAGES = "clarabel cvxpy matplotlib numpy pandas papermill scikit-learn scipy seaborn"
 
-Overrides = dict[Path, dict[str, Any]]
+Parameters = dict[Path, dict[str, Any]]  # of each notebook
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -55,23 +55,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.jobs < 1:
             raise ValueError(f"--jobs must be at least 1; got {options.jobs}")
         paths = [notebook_runs.find(name) for name in options.notebooks] or notebook_runs.shipped()
-        overrides = _overrides(paths, options.parameter)
+        defaults = {path: notebook_runs.defaults(path) for path in paths}
+        overrides = _overrides(defaults, options.parameter)
         folder = _destination(options.out, bool(options.parameter))
     except ValueError as error:
         figures.error(str(error))
 
     with tempfile.TemporaryDirectory() as scratch:
-        if failures := _run(overrides, Path(scratch), options.jobs):
+        if failures := _run(defaults, overrides, Path(scratch), options.jobs):
             print(*failures, "No figure was written.", sep="\n", file=sys.stderr)
             return 1
-        _publish(overrides, Path(scratch), folder)
+        _publish(defaults, overrides, Path(scratch), folder)
     print(f"Figures are in {folder}")
     return 0
 
 
-def _overrides(paths: Sequence[Path], given: Sequence[Sequence[str]]) -> Overrides:
+def _overrides(defaults: Parameters, given: Sequence[Sequence[str]]) -> Parameters:
     """For each notebook, the parameters that it has among those given."""
-    defaults = {path: notebook_runs.defaults(path) for path in paths}
     known = sorted({name for values in defaults.values() for name in values} - {"output_dir"})
     for name, _ in given:
         if name == "output_dir":
@@ -101,7 +101,7 @@ def _destination(out: Path, overridden: bool) -> Path:
     return out / "runs" / f"{max(taken, default=0) + 1:03}"
 
 
-def _run(overrides: Overrides, scratch: Path, jobs: int) -> list[str]:
+def _run(defaults: Parameters, overrides: Parameters, scratch: Path, jobs: int) -> list[str]:
     """Run every notebook into `scratch`, and return a line for each that failed."""
     failures, start = [], time.perf_counter()
     print(f"Running {len(overrides)} of the notebooks, {jobs} at a time", flush=True)
@@ -110,7 +110,7 @@ def _run(overrides: Overrides, scratch: Path, jobs: int) -> list[str]:
         running = {}
         # The later notebooks take longest, so side by side they go first.
         for path, values in reversed(overrides.items()) if jobs > 1 else overrides.items():
-            if "output_dir" in notebook_runs.defaults(path):
+            if "output_dir" in defaults[path]:
                 values = values | {"output_dir": str(scratch)}
             running[pool.submit(notebook_runs.execute, path, values, scratch / path.name)] = path
         for done, future in enumerate(as_completed(running), 1):
@@ -123,12 +123,10 @@ def _run(overrides: Overrides, scratch: Path, jobs: int) -> list[str]:
     return failures
 
 
-def _publish(overrides: Overrides, scratch: Path, folder: Path) -> None:
+def _publish(defaults: Parameters, overrides: Parameters, scratch: Path, folder: Path) -> None:
     """Move the results into place, with a record. Changed notebooks are kept for their numbers."""
     record = {
-        "parameters": {
-            path.stem: notebook_runs.defaults(path) | v for path, v in overrides.items()
-        },
+        "parameters": {path.stem: defaults[path] | values for path, values in overrides.items()},
         "overridden": {
             name: value for values in overrides.values() for name, value in values.items()
         },

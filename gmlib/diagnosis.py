@@ -53,10 +53,11 @@ def _give(planner: Planner, elastic: int | str) -> Array | None:
 
 
 def _target_out_of_reach(planner: Planner) -> Iterator[str]:
-    shared = _give(planner.variant(()), "target")
-    if shared is not None and not shared.any():
+    give = _give(planner.variant(()), "target")
+    if give is not None and not give.any():
         return
-    give = _give(planner.variant((), own_feedforward=True), "target")
+    if planner.shared:
+        give = _give(planner.variant((), own_feedforward=True), "target")
     if give is None:
         yield (
             "The target mean is out of reach, whatever the control: the system is not controllable "

@@ -62,9 +62,8 @@ def trajectories(
         ends, reach = target.means[:, 0], 3 * np.sqrt(target.covariances[:, 0, 0])
         bars: dict[str, Any] = {"fmt": "none", "color": "black", "capsize": 5}
         ax.errorbar([last] * len(ends), ends, reach, label="target, 99.73%", **bars)
-        ax.set(xlabel="step $k$", ylabel=plane.labels[0], ylim=plane.limits[0])
-        ax.set_xlim(-0.03 * last, 1.03 * last)
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        ax.set(ylabel=plane.labels[0], ylim=plane.limits[0])
+        _step_axis(ax, -0.03 * last, 1.03 * last)
     plane.shade(ax, solution.problem if shade is None else shade, upright=True)
     if legend:
         legend_below(ax)
@@ -91,10 +90,8 @@ def control_magnitudes(
                 edges, np.repeat(level, 2), "--", color=LIMIT_COLOUR, linewidth=1, label="bound"
             )
     ax.autoscale_view()
-    ax.set(
-        xlabel="step $k$", ylabel=r"control magnitude $\|u_k\|$", xlim=(0, horizon), ylim=(0, None)
-    )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.set(ylabel=r"control magnitude $\|u_k\|$", ylim=(0, None))
+    _step_axis(ax, 0, horizon)
     if legend:
         legend_below(ax)
     return ax
@@ -119,6 +116,11 @@ def overview(
     )
     control_magnitudes(solution, runs, ax=right)
     return figure
+
+
+def _step_axis(ax: Axes, left: float, right: float) -> None:
+    ax.set(xlabel="step $k$", xlim=(left, right))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
 
 
 def _draw_runs(ax: Axes, lines: Array, runs: Runs) -> None:

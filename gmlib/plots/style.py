@@ -2,7 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import seaborn as sns
@@ -35,7 +35,7 @@ def literal(text: str) -> str:
 
 def save(figure: Figure | Axes, folder: str | PathLike[str], name: str) -> None:
     """Write `name`.png and `name`.pdf. With no date in them, a figure always gives one file."""
-    whole = figure.get_figure(root=True) or plt.gcf()
+    whole = cast(Figure, figure.get_figure(root=True))
     Path(folder).mkdir(parents=True, exist_ok=True)
     for kind, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
         with replacing(Path(folder) / f"{name}.{kind}") as file:
