@@ -1,4 +1,7 @@
-"""Imports from before the modules moved into folders, such as `gmlib.costs`, keep working."""
+"""Import paths of earlier releases, such as `gmlib.errors` and `gmlib.model.costs`, keep working.
+
+So do pickles, which name a class by its path. Only modules that held public objects are listed.
+"""
 
 import sys
 from importlib import import_module
@@ -7,19 +10,32 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
-    "allocation": "loops.allocation",
     "cli": "command.cli",
-    "constraints": "model.constraints",
-    "costs": "model.costs",
-    "distributions": "model.distributions",
     "errors": "support.errors",
     "notebook_runs": "command.notebook_runs",
-    "policy": "flight.policy",
-    "problem": "model.problem",
     "samples": "io.samples",
-    "simulation": "flight.simulation",
-    "system": "model.system",
+    "flight.flown": "verification.flown",
+    "flight.policy": "policy",
+    "flight.simulation": "simulation",
+    "loops.allocation": "allocation",
+    "model.cells": "constraints.cells",
+    "model.cone": "constraints.cone",
+    "model.constraints": "constraints.chance",
+    "model.costs": "costs",
+    "model.distributions": "distributions.gaussian",
+    "model.fingerprint": "system.fingerprint",
+    "model.geometry": "constraints.geometry",
+    "model.keep_out": "constraints.keep_out",
+    "model.linear_model": "system.linear_model",
+    "model.navigation": "system.navigation",
+    "model.nonlinear_system": "system.nonlinear",
+    "model.problem": "problem",
+    "model.system": "system.linear",
+    "model.tails": "constraints.tails",
+    "model.user_function": "system.user_function",
+    "model.waypoints": "constraints.waypoints",
 }
+FOLDERS = {name.partition(".")[0] for name in MOVED if "." in name}
 
 
 class Redirect(MetaPathFinder, Loader):
@@ -27,11 +43,18 @@ class Redirect(MetaPathFinder, Loader):
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         package, _, module = name.partition(".")
-        return ModuleSpec(name, self) if package == "gmlib" and module in MOVED else None
+        if package != "gmlib" or not (module in MOVED or module in FOLDERS):
+            return None
+        return ModuleSpec(name, self, is_package=module in FOLDERS)
 
     def exec_module(self, module: ModuleType) -> None:
-        new = MOVED[module.__name__.partition(".")[2]]
-        sys.modules[module.__name__] = import_module(f"gmlib.{new}")
+        old = module.__name__.partition(".")[2]
+        if old in MOVED:
+            sys.modules[module.__name__] = import_module(f"gmlib.{MOVED[old]}")
+        for folder, _, name in (path.partition(".") for path in MOVED):
+            if name and folder == old:
+                setattr(module, name, import_module(f"gmlib.{old}.{name}"))
 
 
-sys.meta_path.append(Redirect())
+# It comes first, since a checkout can keep an old folder for the bytecode that is left in it.
+sys.meta_path.insert(0, Redirect())

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gmlib.model.constraints import HalfPlanes, NormBound
-from gmlib.model.distributions import Gaussian, GaussianMixture
-from gmlib.model.problem import Problem
-from gmlib.model.system import LinearSystem
+from gmlib.constraints.chance import HalfPlanes, NormBound
+from gmlib.distributions.gaussian import Gaussian, GaussianMixture
+from gmlib.problem import Problem
 from gmlib.support import inputs
+from gmlib.system.linear import LinearSystem
 
 _PACKAGE = Path(__file__).parent
 # A wheel carries the notebooks inside the package; a checkout has them beside it.

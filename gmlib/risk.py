@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from gmlib.flight.breaches import Breaches
-from gmlib.flight.deviations import Deviations
-from gmlib.flight.flown import Flights
-from gmlib.flight.policy import Policy
-from gmlib.model.cells import Cells
+from gmlib.constraints.cells import Cells
+from gmlib.policy import Policy
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array, Indices
+from gmlib.verification.breaches import Breaches
+from gmlib.verification.deviations import Deviations
+from gmlib.verification.flown import Flights
 
 REPLICATES = 16  # independent scramblings, whose scatter gives the standard error
 CAUTIOUS_SHARE = 0.05  # of the directions, given to cells by a ceiling on their risk

@@ -7,22 +7,22 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmlib.convex.forms import is_local
-from gmlib.flight.flown import Flown
-from gmlib.flight.policy import Policy, propagate
-from gmlib.flight.simulation import Runs, simulate
+from gmlib.constraints.cells import Cells
+from gmlib.constraints.keep_out import faced
+from gmlib.costs import FuelCost, NormCost
+from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.io import matlab, storage
-from gmlib.model.cells import Cells
-from gmlib.model.costs import FuelCost, NormCost
-from gmlib.model.distributions import GaussianMixture
-from gmlib.model.fingerprint import Fingerprint
-from gmlib.model.keep_out import faced
-from gmlib.model.nonlinear_system import NonlinearSystem
-from gmlib.model.problem import Problem
-from gmlib.model.system import LinearSystem
+from gmlib.policy import Policy, propagate
+from gmlib.problem import Problem
+from gmlib.program.forms import is_local
+from gmlib.simulation import Runs, simulate
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, Mask
 from gmlib.support.moments import Moments
+from gmlib.system.fingerprint import Fingerprint
+from gmlib.system.linear import LinearSystem
+from gmlib.system.nonlinear import NonlinearSystem
+from gmlib.verification.flown import Flown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

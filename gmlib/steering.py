@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmlib.convex.forms import require_room
-from gmlib.convex.solvers import Solver
-from gmlib.flight.policy import Policy
-from gmlib.loops.allocation import IRA
-from gmlib.loops.attempts import Options, attempt
-from gmlib.loops.diagnosis import explain
-from gmlib.loops.guess import as_paths
-from gmlib.loops.outer_loop import Record
-from gmlib.loops.planner import Plan
-from gmlib.model.linear_model import LinearModel
-from gmlib.model.problem import Problem
-from gmlib.nonlinear import search as nonlinear
+from gmlib.allocation import IRA
+from gmlib.attempts import Options, attempt
+from gmlib.diagnosis.explanation import explain
+from gmlib.policy import Policy
+from gmlib.problem import Problem
+from gmlib.program.forms import require_room
+from gmlib.program.planner import Plan
+from gmlib.program.solvers import Solver
+from gmlib.scp import search as nonlinear
+from gmlib.scp.guess import as_paths
+from gmlib.scp.outer_loop import Record
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.errors import SolverError
 from gmlib.support.linalg import Array
 from gmlib.support.progress import Progress
+from gmlib.system.linear_model import LinearModel
 
 
 def solve(

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from importlib import import_module
+from operator import attrgetter
 
 import pytest
 
@@ -49,3 +50,24 @@ main(["--version"])
 def test_a_module_that_never_was_is_not_found():
     with pytest.raises(ModuleNotFoundError):
         import_module("gmlib.cost")
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("loops.allocation", "IRA"),
+        ("model.cone", "Cone"),
+        ("model.constraints", "HalfPlanes"),
+        ("model.costs", "FuelCost"),
+        ("model.distributions", "GaussianMixture"),
+        ("model.keep_out", "KeepOut"),
+        ("model.navigation", "Navigation"),
+        ("model.nonlinear_system", "NonlinearSystem"),
+        ("model.problem", "Problem"),
+        ("model.system", "LinearSystem"),
+        ("model.waypoints", "Waypoint"),
+    ],
+)
+def test_a_module_in_an_old_folder_has_the_very_same_objects(module, name):
+    assert getattr(import_module(f"gmlib.{module}"), name) is getattr(gm, name)
+    assert attrgetter(f"{module}.{name}")(gm) is getattr(gm, name)

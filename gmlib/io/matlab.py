@@ -5,7 +5,7 @@ from os import PathLike
 import numpy as np
 from scipy.io import savemat
 
-from gmlib.flight.policy import Policy
+from gmlib.policy import Policy
 from gmlib.support.atomic_write import replacing
 
 

@@ -13,22 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from gmlib.flight import checks
-from gmlib.flight.flown import Flown
-from gmlib.flight.policy import Policy
-from gmlib.model.cone import Cone
-from gmlib.model.constraints import HalfPlanes, NormBound
-from gmlib.model.costs import FuelCost, NormCost, QuadraticCost
-from gmlib.model.distributions import Gaussian, GaussianMixture
-from gmlib.model.fingerprint import Fingerprint
-from gmlib.model.keep_out import KeepOut, KeepOutPolytope
-from gmlib.model.linear_model import LinearModel
-from gmlib.model.navigation import Navigation
-from gmlib.model.nonlinear_system import NonlinearSystem, Unsaved
-from gmlib.model.problem import Problem
-from gmlib.model.system import LinearSystem
-from gmlib.model.waypoints import Waypoint
+from gmlib.constraints.chance import HalfPlanes, NormBound
+from gmlib.constraints.cone import Cone
+from gmlib.constraints.keep_out import KeepOut, KeepOutPolytope
+from gmlib.constraints.waypoints import Waypoint
+from gmlib.costs import FuelCost, NormCost, QuadraticCost
+from gmlib.distributions.gaussian import Gaussian, GaussianMixture
+from gmlib.policy import Policy
+from gmlib.problem import Problem
 from gmlib.support.atomic_write import replacing
+from gmlib.system.fingerprint import Fingerprint
+from gmlib.system.linear import LinearSystem
+from gmlib.system.linear_model import LinearModel
+from gmlib.system.navigation import Navigation
+from gmlib.system.nonlinear import NonlinearSystem, Unsaved
+from gmlib.verification import recheck
+from gmlib.verification.flown import Flown
 
 FORMAT, VERSION = "gmlib.Solution", 2
 # What version 2 added to each class. In a file of version 1, these take their defaults.
@@ -93,7 +93,7 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
     try:
         names = CONTENTS if version == "1" else CONTENTS + CONTENTS_SINCE_VERSION_2
         contents: dict[str, Any] = {"sides": ()} | {name: _rebuild(name, arrays) for name in names}
-        fault = checks.solution_fault(
+        fault = recheck.solution_fault(
             *(contents[name] for name in ("problem", "policy", "cost", "allocation", "sides"))
         )
     except KeyError as error:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
-from gmlib.model.keep_out import Zones
+from gmlib.constraints.keep_out import Zones
 from gmlib.plots.regions import constraint_index
 from gmlib.plots.style import KERNEL_COLOURS, LIMIT_COLOUR, axes
 from gmlib.solution import Solution

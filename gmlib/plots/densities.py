@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from gmlib.model.distributions import GaussianMixture
+from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.plots.style import KERNEL_COLOURS, axes, literal, predicted, say_missing
 from gmlib.plots.view import Coordinates, Limits, View
 from gmlib.solution import Solution

@@ -8,16 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gmlib.flight.simulation import Runs
-from gmlib.model.cells import Cells
-from gmlib.model.constraints import NormBound
-from gmlib.model.keep_out import KeepOut
-from gmlib.model.problem import Problem
+from gmlib.constraints.cells import Cells
+from gmlib.constraints.chance import NormBound
+from gmlib.constraints.keep_out import KeepOut
 from gmlib.plots import kernels, marks, style
 from gmlib.plots.kernels import MOST_RUNS_DRAWN
 from gmlib.plots.regions import constraint_name
 from gmlib.plots.timeline import Timeline
 from gmlib.plots.view import Coordinates, Limits, View
+from gmlib.problem import Problem
+from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array, nonzero_or
 

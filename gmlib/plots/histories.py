@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
-from gmlib.flight.simulation import Runs
 from gmlib.plots import kernels, marks, style
 from gmlib.plots.regions import Region, constraint_index, constraint_name
 from gmlib.plots.style import Panels
 from gmlib.plots.timeline import Timeline
 from gmlib.plots.view import Coordinates, View, window
+from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array, deviations
 

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from gmlib.flight.simulation import Runs
 from gmlib.plots.style import KERNEL_COLOURS
+from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array, Indices
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gmlib.model.distributions import Distribution
-from gmlib.model.geometry import projection_in
-from gmlib.model.problem import Problem
+from gmlib.constraints.geometry import projection_in
+from gmlib.distributions.gaussian import Distribution
 from gmlib.plots.style import HALO
+from gmlib.problem import Problem
 from gmlib.support.linalg import Array, deviations, nonzero_or, root
 
 ELLIPSE_RADIUS = np.sqrt(-2 * np.log(1 - 0.9973))  # holds 99.73% of a planar Gaussian

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from gmlib.flight.simulation import Runs
-from gmlib.model.costs import FuelCost
-from gmlib.model.distributions import GaussianMixture
+from gmlib.costs import FuelCost
+from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.plots import kernels, marks, style
 from gmlib.plots.view import Coordinates, Limits, View, window
+from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array

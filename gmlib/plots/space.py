@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from mpl_toolkits.mplot3d import Axes3D
 
-from gmlib.flight.simulation import Runs
 from gmlib.plots import kernels, marks, style
 from gmlib.plots.flights import draw_paths
 from gmlib.plots.regions import Region
 from gmlib.plots.view import Limits, View
+from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
-from gmlib.model.problem import Problem
+from gmlib.problem import Problem
 
 Panels = Sequence[Axes] | NDArray[Any]
 

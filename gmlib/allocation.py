@@ -1,0 +1,105 @@
+"""Ways to split a constraint's risk among its cells. They see only margins and spreads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmlib.constraints.cells import Cells, Clearance
+from gmlib.constraints.chance import MAX_RISK
+from gmlib.problem import Problem
+from gmlib.routes import Routes
+from gmlib.support import inputs
+from gmlib.support.linalg import Array, Mask, nonzero_or
+from gmlib.verification.recheck import overspending
+
+
+def uniform(cells: Cells, weights: Array) -> Array:
+    """delta_ijk = Delta / (N_c N)."""
+    return np.full((len(weights), *cells.shape), cells.even_risk)
+
+
+def generous(cells: Cells, weights: Array) -> Array:
+    """For every cell, the most that any allocation could give it. No policy can cost less."""
+    return cells.most_risk(weights)[:, None, None] * np.ones(cells.shape)
+
+
+def needed(cells: Cells, weights: Array, clearance: Clearance) -> Array:
+    """The risk that each cell has in use, kept away from zero."""
+    return np.clip(cells.risk_in_use(clearance), cells.least_risk, generous(cells, weights))
+
+
+def given(problem: Problem, routes: Routes, arrays: Sequence[ArrayLike]) -> list[Array]:
+    """The user's own allocation, checked, and with a row for each route."""
+    if len(arrays) != len(problem.cells):
+        raise ValueError(
+            f"allocation must have an array for each of the {len(problem.cells)} constraints; "
+            f"got {len(arrays)}"
+        )
+    weights, kernels, found = routes.kernels.weights, len(problem.initial.weights), []
+    for c, (cells, array) in enumerate(zip(problem.cells, arrays, strict=True)):
+        name = f"allocation[{c}]"
+        risks = inputs.as_array(name, array)
+        if risks.ndim == 3 and len(risks) == kernels:
+            risks = risks[routes.origins]
+        try:
+            risks = np.broadcast_to(risks, (len(weights), *cells.shape))
+        except ValueError:
+            raise ValueError(
+                f"{name} must have the shape (kernels, steps, faces), {(kernels, *cells.shape)}, "
+                f"or broadcast to it; got {np.shape(array)}"
+            ) from None
+        if (wrong := risks[(risks <= 0) | (risks > MAX_RISK)]).size:
+            raise ValueError(f"{name} must hold risks in (0, {MAX_RISK}]; got {wrong[0]:g}")
+        if excess := overspending([cells], weights, [risks]):
+            raise ValueError(
+                f"{name} spends {1 + excess:.6g} times the risk of {problem.label(c)}; "
+                "expected its sum, weighted by the kernels, to be at most that risk"
+            )
+        found.append(risks)
+    return found
+
+
+@dataclass(frozen=True, init=False)
+class IRA:
+    """Iterative risk allocation, Algorithm 1 of the paper.
+
+    An inactive cell keeps the share `beta` of the risk it does not use, and the active cells get
+    the rest. The iteration stops when the cost falls by no more than `tolerance`, the paper's
+    epsilon, which is in the units of the cost. Left out, it is 5e-5 of the cost, so that the
+    result is the same in any units; on the paper's example that is its 1e-2.
+    """
+
+    beta: float
+    tolerance: float | None
+    max_iterations: int
+
+    def __init__(
+        self, beta: float = 0.7, tolerance: float | None = None, max_iterations: int = 100
+    ) -> None:
+        beta = inputs.as_number("beta", beta)
+        if not 0 < beta < 1:
+            raise ValueError(f"beta must be between 0 and 1, exclusive; got {beta:g}")
+        inputs.store(
+            self,
+            beta=beta,
+            tolerance=None if tolerance is None else inputs.as_positive("tolerance", tolerance),
+            max_iterations=inputs.as_count("max_iterations", max_iterations, 100_000),
+        )
+
+
+def reallocated(
+    cells: Cells, weights: Array, risks: Array, clearance: Clearance, active: Mask, beta: float
+) -> Array:
+    """One pass of Algorithm 1 over one constraint."""
+    risks = np.where(active, risks, beta * risks + (1 - beta) * cells.risk_in_use(clearance))
+    residual = np.maximum(cells.constraint.risk - cells.spent(weights, risks), 0)[:, None]
+    counts = cells.totals(active)
+    kernels = np.count_nonzero(counts, axis=0)
+    # As published, the first case ignores the weights and leaves some risk unspent.
+    shares = np.where(
+        kernels == len(weights), counts.sum(0), weights[:, None, None] * counts * kernels
+    )
+    extra = residual / nonzero_or(shares)
+    return np.clip(risks + active * extra, np.finfo(float).tiny, MAX_RISK)

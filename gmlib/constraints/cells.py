@@ -1,0 +1,143 @@
+"""A chance constraint laid out on a problem: one cell for each kernel, step and face."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from gmlib.constraints.chance import MAX_RISK, ChanceConstraint
+from gmlib.support.affine import Affine
+from gmlib.support.linalg import Array, Indices, Mask, nonzero_or, spectral_norm
+from gmlib.support.moments import Moments
+
+
+@dataclass(frozen=True)
+class Clearance:
+    """How a policy stands in each cell."""
+
+    margins: Array  # (kernels, steps, faces)
+    spreads: Array  # (kernels, steps, faces, tails)
+
+
+class Cells:
+    """One constraint, with its defaults filled in for a horizon and a system.
+
+    `G` is (steps, faces, p, dimension), `g` is (steps, faces, p) and `bounds` is (steps, faces).
+    Where the faces differ by kernel, `G` and `g` have that axis in front.
+    """
+
+    def __init__(self, constraint: ChanceConstraint, horizon: int, n: int, m: int) -> None:
+        on_state = constraint.on == "state"
+        last = horizon if on_state else horizon - 1
+        default = np.arange(1 if on_state else 0, last + 1)  # nothing can move x_0
+        given = default if constraint.steps is None else constraint.steps
+        if (wrong := given[(given > last) | (given < -1 - last)]).size:
+            raise ValueError(
+                f"steps must be from 0 to {last} on the {constraint.on}, or from -1 back to "
+                f"{-1 - last}; got {wrong[-1]}"
+            )
+        self.constraint, given = constraint, given % (last + 1)
+        self.steps: Indices = np.unique(given)
+        G, g, bounds = constraint.faces(n if on_state else m)
+        self.G, self.g, self.bounds = (
+            _by_step(part, axes, given, last)
+            for part, axes in ((G, 3), (g, 2), (bounds + constraint.room, 1))
+        )
+        # Tangent planes stand in for a keep-out zone: then these are a plane's, and its `sides`.
+        self.geometry = constraint
+        self.sides: Array | None = None
+        self.tails = constraint.tails_of(self.G[0, 0])
+        self.shape = self.bounds.shape
+        self._sharing = (1, 2) if constraint.scope == "path" else (2,)  # the axes of one budget
+        self.even_risk = constraint.risk / self.totals(np.ones((1, *self.shape))).max()
+        self.least_risk = 1e-5 * self.even_risk  # too little to be worth taking away
+
+    @property
+    def convex(self) -> bool:
+        """Whether a program can hold these cells: not a zone's, but its tangent planes'."""
+        return self.geometry.convex
+
+    def size(self, images: Array) -> Array:
+        """The function of G y + g that is bounded."""
+        return self.geometry.size(images)
+
+    def size_expression(self, images: Affine) -> cp.Expression:
+        """`size` in cvxpy."""
+        return self.geometry.size_expression(images)
+
+    def totals(self, values: Array | Mask) -> Array:
+        """The sum over each kernel's cells that share a budget: (kernels, budgets, 1)."""
+        return np.sum(values, axis=self._sharing, keepdims=True, dtype=float)
+
+    def spent(self, weights: Array, risks: Array) -> Array:
+        """sum_ijk alpha_i delta_ijk: what the cells' risks take from each budget."""
+        return weights @ self.totals(risks)[..., 0]
+
+    def most_risk(self, weights: Array) -> Array:
+        """The risk with which one cell of a kernel would take the whole budget, or the cap."""
+        return self.constraint.risk / np.maximum(weights, self.constraint.risk / MAX_RISK)
+
+    def quantiles(self, risks: Array) -> Array:
+        """How many of each of its spreads a cell needs as margin, along a new last axis."""
+        return np.stack([tail.quantile(risks) for tail in self.tails], axis=-1)
+
+    def images(self, moments: Moments[Array]) -> Array:
+        """[mean, factor] of G y + g, with shape (kernels, steps, faces, p, 1 + columns)."""
+        images = self.G @ moments.of(self.constraint.on)[:, self.steps, None]
+        images[..., 0] += self.g
+        return images
+
+    def clearance(self, moments: Moments[Array]) -> Clearance:
+        """The margins and spreads of a policy with these moments."""
+        images = self.images(moments)
+        spreads = [spectral_norm(images[..., tail.rows, 1:]) for tail in self.tails]
+        return Clearance(self.bounds - self.size(images[..., 0]), np.stack(spreads, axis=-1))
+
+    def slack(self, clearance: Clearance, risks: Array) -> Array:
+        """The margin that is left over. A cell holds if this is not negative."""
+        return clearance.margins - np.sum(self.quantiles(risks) * clearance.spreads, axis=-1)
+
+    def risk_in_use(self, clearance: Clearance) -> Array:
+        """The least risk with which each cell holds. With no spread, that is 0 or 1."""
+        margins, spreads = clearance.margins, clearance.spreads.sum(-1)
+        if len(self.tails) == 1:
+            risks = self.tails[0].risk(margins / nonzero_or(spreads))
+        else:  # by bisection of the logarithm, from above
+            logs = np.zeros_like(margins)
+            for stride in 512 / 2.0 ** np.arange(44):
+                trial = np.maximum(logs - stride, -690)
+                logs = np.where(self.slack(clearance, np.exp(trial)) >= 0, trial, logs)
+            risks = np.exp(logs)
+        return np.where(spreads > 0, risks, margins < 0)
+
+    def active(self, clearance: Clearance, risks: Array, rough: bool = False) -> Mask:
+        """The cells that use up their margin. Tangents leave a little, so then it is `rough`."""
+        margins, closeness = clearance.margins, 1e-2 if rough else 1e-4
+        widest = margins.max(axis=(0, 1))
+        return self.slack(clearance, risks) <= closeness * margins + 1e-5 * widest
+
+    def margins(self, paths: Array) -> Array:
+        """The margins (samples, steps, faces) of paths (samples, all steps, dimension)."""
+        rows = self.G.reshape(len(self.steps), -1, self.G.shape[-1])
+        images = (paths.swapaxes(0, 1)[self.steps] @ rows.mT).swapaxes(0, 1)
+        return self.bounds - self.size(images.reshape(-1, *self.g.shape) + self.g)
+
+    def broken(self, paths: Array) -> Mask:
+        """Whether each path breaks each budget's cells, with no tolerance: (samples, budgets)."""
+        blocks = np.array_split(paths, 1 + len(paths) // 4096)  # bounds the memory
+        return np.concatenate([self.totals(self.margins(b) < 0)[..., 0] > 0 for b in blocks])
+
+
+def _by_step(part: Array, axes: int, steps: Indices, last: int) -> Array:
+    """A part of the faces, with an entry for each of the steps in rising order."""
+    rising = np.unique(steps)
+    if part.ndim == axes:
+        return np.broadcast_to(part, (len(rising), *part.shape))
+    if len(rising) < len(steps):
+        raise ValueError("steps names a step twice; with bounds that vary, each may stand once")
+    if len(part) not in (len(steps), last + 1):
+        raise ValueError(
+            f"the bounds vary over {len(part)} steps, but the constraint holds on {len(steps)}; "
+            "expected an entry for each, along the first axis"
+        )
+    return part[np.argsort(steps) if len(part) == len(steps) else rising]

@@ -1,0 +1,261 @@
+"""Chance constraints.
+
+Each keeps y, the state or the control, inside one or more faces, `size(G y + g) <= bound`, at all
+its steps at once with probability 1 - risk. Theorem 2 of the paper splits that risk into a share
+for every kernel, step and face, and asks of each such cell that
+
+    quantile(share) * spread <= margin,
+
+where margin = bound - size(G mean + g) and spread = ||G factor||_2.
+"""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmlib.constraints import tails as laws
+from gmlib.constraints.geometry import (
+    as_planes,
+    as_projection,
+    ball_interval,
+    plane_interval,
+    planes_in,
+    projection_in,
+)
+from gmlib.constraints.tails import Tail
+from gmlib.support import display, inputs
+from gmlib.support.affine import Affine
+from gmlib.support.linalg import Array, Indices, rank
+
+MAX_RISK = 0.5  # above it a quantile is negative, and the program is not convex
+
+
+class ChanceConstraint(ABC):
+    """The geometry and the tail law of one kind of constraint.
+
+    Every constraint takes these arguments:
+
+    - `on`: "state" or "control".
+    - `steps`: by default 1..N on the state and 0..N-1 on the control. -1 is the last.
+    - `scope`: "path", where `risk` is that of breaking it at any step, or "step", where each step
+      has the whole `risk`.
+    - `tails`: "gaussian", or "any" to hold under noise of every law with the given covariance.
+    - `name`: for tables, plots and errors.
+
+    A bound that varies has a first axis with an entry for each of the `steps`.
+
+    A new kind hands these to `super().__init__`, with `varies=True` if its bounds do, and writes
+    the four abstract methods of its geometry and `loosened`. `HalfPlanes` is the shortest example.
+    """
+
+    on: str
+    risk: float
+    steps: Indices | None
+    name: str | None
+    scope = "path"
+    tails = "gaussian"
+    convex = True  # whether what it allows is
+    room: Array | float = 0.0  # added to each face's bound, to try out a remedy
+
+    def __init__(
+        self,
+        on: str,
+        risk: float,
+        steps: Any = None,
+        name: str | None = None,
+        scope: str = "path",
+        tails: str = "gaussian",
+        varies: bool = False,
+    ) -> None:
+        risk = inputs.as_number("risk", risk)
+        if not 0 < risk <= MAX_RISK:
+            raise ValueError(f"risk must be a probability in (0, {MAX_RISK}]; got {risk:g}")
+        if steps is not None:
+            steps = inputs.as_indices("steps", steps, inputs.MAX_HORIZON, -inputs.MAX_HORIZON - 1)
+            steps = np.array(steps) if varies else np.unique(steps)  # bounds go by this order
+        if not isinstance(name, str | None):
+            raise ValueError(f"name must be a string; got {name!r}")
+        on = inputs.as_choice("on", on, ("state", "control"))
+        inputs.store(self, on=on, risk=risk, steps=steps, name=name)
+        inputs.store(self, scope=inputs.as_choice("scope", scope, ("path", "step")))
+        inputs.store(self, tails=inputs.as_choice("tails", tails, ("gaussian", "any")))
+
+    @abstractmethod
+    def faces(self, dimension: int) -> tuple[Array, Array, Array]:
+        """G (faces, p, dimension), g (faces, p) and the bounds (faces,).
+
+        Those that vary by step have that axis in front.
+        """
+
+    @abstractmethod
+    def size(self, images: Array) -> Array:
+        """The convex function that is bounded, of G y + g along the last axis."""
+
+    @abstractmethod
+    def size_expression(self, images: Affine) -> cp.Expression:
+        """`size` in cvxpy, for images of shape (cells, p)."""
+
+    def quantile(self, risks: Array, rank: int) -> Array:
+        """How many spreads of margin a risk needs, where G has this rank. By default, a plane's."""
+        return laws.quantile(risks, self.tails, None)
+
+    def tail(self, quantiles: Array, rank: int) -> Array:
+        """The inverse of `quantile`."""
+        return laws.risk(quantiles, self.tails, None)
+
+    @abstractmethod
+    def safe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        """The least and the greatest t with size(start + t slope) <= bound; (inf, -inf) if none."""
+
+    @abstractmethod
+    def loosened(self, amounts: Array) -> str:
+        """The change of argument that raises each face's bound by at least its amount."""
+
+    def eased(self, amounts: Array) -> "ChanceConstraint | None":
+        """The constraint that `loosened` describes, to try it out. None if nothing is left."""
+        inputs.store(trial := copy(self), room=self.room + amounts)
+        return trial
+
+    def tails_of(self, G: Array) -> list[Tail]:
+        """The spreads that a face with this G needs margin for. Most have one."""
+        return [Tail(slice(None), rank(G), self.quantile, self.tail)]
+
+    def __repr__(self) -> str:
+        return self._describe()
+
+    def _describe(self, *leading: str) -> str:
+        parts = [*leading, f"on={self.on!r}", f"risk={self.risk:g}"]
+        parts += [] if self.steps is None else [f"steps={display.spans(self.steps)}"]
+        parts += [] if self.scope == "path" else [f"scope={self.scope!r}"]
+        parts += [] if self.tails == "gaussian" else [f"tails={self.tails!r}"]
+        parts += [] if self.name is None else [f"name={self.name!r}"]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class HalfPlanes(ChanceConstraint):
+    """P[a_j' y_k <= b_j for every row j and every step k] >= 1 - risk.
+
+    `a` is (planes, dimension), or flat for one plane. `b` is one number, one for each plane, or
+    (steps, planes). See `ChanceConstraint` for the rest.
+    """
+
+    a: Array
+    b: Array
+    on: str
+    risk: float
+    steps: Indices | None
+    name: str | None
+    scope: str
+    tails: str
+
+    def __init__(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        *,
+        on: str = "state",
+        risk: float,
+        steps: ArrayLike | None = None,
+        name: str | None = None,
+        scope: str = "path",
+        tails: str = "gaussian",
+    ) -> None:
+        a, b = as_planes(a, b)
+        inputs.store(self, a=a, b=b)
+        super().__init__(on, risk, steps, name, scope, tails, varies=b.ndim == 2)
+
+    def faces(self, dimension: int) -> tuple[Array, Array, Array]:
+        a, b = planes_in(self.a, self.b, dimension)
+        return a[:, None, :], np.zeros((len(a), 1)), b
+
+    def size(self, images: Array) -> Array:
+        return images[..., 0]
+
+    def size_expression(self, images: Affine) -> cp.Expression:
+        return images.flat()
+
+    def safe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        return plane_interval(start[..., 0], slope[..., 0], bounds)
+
+    def loosened(self, amounts: Array) -> str:
+        return display.changed("b", self.b, amounts)
+
+    def eased(self, amounts: Array) -> "HalfPlanes":
+        return replace(self, b=display.moved(self.b, amounts))
+
+    def __repr__(self) -> str:
+        return self._describe(display.count(len(self.a), "plane"))
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class NormBound(ChanceConstraint):
+    """P[|G y_k + g| <= limit for every step k] >= 1 - risk.
+
+    `limit` is one number, or one for each step. G defaults to the identity and g to zero. See
+    `ChanceConstraint` for the rest.
+    """
+
+    limit: float | Array
+    G: Array | None
+    g: Array | None
+    on: str
+    risk: float
+    steps: Indices | None
+    name: str | None
+    scope: str
+    tails: str
+
+    def __init__(
+        self,
+        limit: ArrayLike,
+        *,
+        G: ArrayLike | None = None,
+        g: ArrayLike | None = None,
+        on: str = "control",
+        risk: float,
+        steps: ArrayLike | None = None,
+        name: str | None = None,
+        scope: str = "path",
+        tails: str = "gaussian",
+    ) -> None:
+        G, limits = as_projection(G), inputs.as_vector("limit", limit)
+        inputs.as_positive("limit", limits.min())
+        if g is not None:
+            g = inputs.as_vector("g", g, None if G is None else len(G))
+        inputs.store(self, limit=limits if limits.size > 1 else limits.item(), G=G, g=g)
+        super().__init__(on, risk, steps, name, scope, tails, varies=limits.size > 1)
+
+    def faces(self, dimension: int) -> tuple[Array, Array, Array]:
+        G = projection_in(self.G, dimension)
+        g = np.zeros(len(G)) if self.g is None else inputs.as_vector("g", self.g, len(G))
+        return G[None], g[None], np.asarray(self.limit)[..., None]
+
+    def size(self, images: Array) -> Array:
+        return np.linalg.norm(images, axis=-1)
+
+    def size_expression(self, images: Affine) -> cp.Expression:
+        return cp.norm(images.rows(), axis=1)
+
+    def quantile(self, risks: Array, rank: int) -> Array:
+        return laws.quantile(risks, self.tails, rank)
+
+    def tail(self, quantiles: Array, rank: int) -> Array:
+        return laws.risk(quantiles, self.tails, rank)
+
+    def safe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        return ball_interval(start, slope, bounds)
+
+    def loosened(self, amounts: Array) -> str:
+        return display.changed("limit", self.limit, amounts[0])
+
+    def eased(self, amounts: Array) -> "NormBound":
+        return replace(self, limit=display.moved(self.limit, amounts[0]))
+
+    def __repr__(self) -> str:
+        return self._describe("by step" if np.ndim(self.limit) else f"{self.limit:g}")

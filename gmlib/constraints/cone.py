@@ -1,0 +1,130 @@
+"""A circular cone: a glide slope, a line of sight, or the pointing of the thrust."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import null_space
+
+from gmlib.constraints import tails as laws
+from gmlib.constraints.chance import ChanceConstraint
+from gmlib.constraints.geometry import as_projection, projection_in
+from gmlib.constraints.tails import Tail
+from gmlib.support import display, inputs
+from gmlib.support.affine import Affine
+from gmlib.support.linalg import Array, Indices, rank
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Cone(ChanceConstraint):
+    """P[G y_k - apex is within `angle` of `axis` at every step k] >= 1 - risk.
+
+    `angle` is the half-angle in radians, below pi / 2: one number, or one for each step. G defaults
+    to the identity. See `ChanceConstraint` for the rest.
+
+    The one face is cos(angle) |across| - sin(angle) along <= 0, whose margin is the distance to the
+    cone. Half of a cell's risk covers the spread across the axis, and half the spread along it.
+    """
+
+    apex: Array
+    axis: Array
+    angle: float | Array
+    G: Array | None
+    on: str
+    risk: float
+    steps: Indices | None
+    name: str | None
+    scope: str
+    tails: str
+
+    def __init__(
+        self,
+        apex: ArrayLike,
+        axis: ArrayLike,
+        angle: ArrayLike,
+        G: ArrayLike | None = None,
+        on: str = "state",
+        *,
+        risk: float,
+        steps: ArrayLike | None = None,
+        name: str | None = None,
+        scope: str = "path",
+        tails: str = "gaussian",
+    ) -> None:
+        axis, angles = inputs.as_vector("axis", axis), inputs.as_vector("angle", angle)
+        if len(axis) < 2 or not axis.any():
+            raise ValueError(f"axis must be a direction in two dimensions or more; got {axis}")
+        if (wrong := angles[(angles <= 0) | (angles >= np.pi / 2)]).size:
+            raise ValueError(
+                f"angle must be in radians, between 0 and pi / 2; got {wrong[0]:g}. "
+                "At pi / 2 the cone is a HalfPlanes, and beyond that it is not convex"
+            )
+        inputs.store(
+            self,
+            apex=inputs.as_vector("apex", apex, len(axis)),
+            axis=axis,
+            angle=angles if angles.size > 1 else angles.item(),
+            G=as_projection(G),
+        )
+        super().__init__(on, risk, steps, name, scope, tails, varies=angles.size > 1)
+
+    def faces(self, dimension: int) -> tuple[Array, Array, Array]:
+        angle = np.asarray(self.angle)[..., None, None, None]
+        along, across = self._direction[None], null_space(self._direction[None]).T
+        rows = np.concatenate([np.sin(angle) * along, np.cos(angle) * across], axis=-2)
+        G = projection_in(self.G, dimension, len(self.axis))
+        return rows @ G, -rows @ self.apex, np.zeros(1)
+
+    def size(self, images: Array) -> Array:
+        return np.linalg.norm(images[..., 1:], axis=-1) - images[..., 0]
+
+    def size_expression(self, images: Affine) -> cp.Expression:
+        return cp.norm(images[:, 1:].rows(), axis=1) - images[:, 0].flat()
+
+    def tails_of(self, G: Array) -> list[Tail]:
+        return [self._half(slice(0, 1), None), self._half(slice(1, None), max(1, rank(G[1:])))]
+
+    def safe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        height, climb = start[..., 0] + bounds, slope[..., 0]
+        offset, stray = start[..., 1:], slope[..., 1:]
+        # On the double cone, a t^2 + 2 b t + c = 0.
+        a = climb**2 - np.sum(stray**2, axis=-1)
+        b = height * climb - np.sum(offset * stray, axis=-1)
+        c = height**2 - np.sum(offset**2, axis=-1)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            q = -(b + np.copysign(np.sqrt(np.maximum(b**2 - a * c, 0)), b))
+            first, second = np.fmin(q / a, c / q), np.fmax(q / a, c / q)
+            only = c / q  # the one crossing of a line along the surface
+            crosses = (b**2 >= a * c) & (height - climb * b / a >= 0)
+        steep, still = (a >= 0) & (climb != 0), (a == 0) & (climb == 0)
+        inside = np.where((height >= 0) & (c >= 0), np.inf, -np.inf)
+        cases = [still, steep & (climb > 0), steep, crosses]
+        return (
+            np.select(cases, [-inside, np.where(a > 0, second, only), -np.inf, first], np.inf),
+            np.select(cases, [inside, np.inf, np.where(a > 0, first, only), second], -np.inf),
+        )
+
+    def loosened(self, amounts: Array) -> str:
+        return display.changed("apex", self.eased(amounts).apex, np.zeros(len(self.apex)))
+
+    def eased(self, amounts: Array) -> "Cone":
+        back = display.moved(0, amounts[0] / np.sin(np.min(self.angle)))
+        apex = self.apex - back * self._direction
+        return replace(self, apex=display.moved(apex, np.zeros(len(apex))))
+
+    @property
+    def _direction(self) -> Array:
+        return self.axis / np.linalg.norm(self.axis)
+
+    def _half(self, rows: slice, dimensions: int | None) -> Tail:
+        return Tail(rows, dimensions, self.quantile, self.tail, share=0.5)
+
+    def quantile(self, risks: Array, rank: int | None) -> Array:
+        return laws.quantile(risks, self.tails, rank)
+
+    def tail(self, quantiles: Array, rank: int | None) -> Array:
+        return laws.risk(quantiles, self.tails, rank)
+
+    def __repr__(self) -> str:
+        return self._describe("by step" if np.ndim(self.angle) else f"{self.angle:.4g} rad")

@@ -1,0 +1,261 @@
+"""Zones to stay out of. What is left is not convex, so each cell gets a tangent plane instead.
+
+A zone is where w'(G y + g) < -bound for every w of a set: the unit vectors for a ball, the weights
+that sum to one for a polytope. Any one w, a *side*, gives a half-plane that misses the zone. So the
+guarantee is that of a wall whichever sides are taken, and only the cost depends on them.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import nnls
+
+from gmlib.constraints.cells import Cells
+from gmlib.constraints.chance import ChanceConstraint, HalfPlanes
+from gmlib.constraints.geometry import (
+    as_planes,
+    as_projection,
+    ball_interval,
+    plane_interval,
+    planes_in,
+    projection_in,
+)
+from gmlib.support import display, inputs
+from gmlib.support.affine import Affine
+from gmlib.support.linalg import Array, Indices, Mask, nonzero_or, whitening
+
+_PLANE = HalfPlanes(1, 0, risk=0.5)
+
+
+class Zones(ChanceConstraint):
+    """A constraint whose faces are convex zones that y must stay out of."""
+
+    convex = False
+
+    @abstractmethod
+    def as_sides(self, vectors: Array) -> Array:
+        """Any vectors (..., p), made into sides."""
+
+    @abstractmethod
+    def facing(self, means: Array, reach: Array, metric: Array) -> Array:
+        """The sides that leave the most room to the ellipsoids `means + reach @ (unit ball)`.
+
+        These are of G y + g. `metric` is a covariance of it that makes its coordinates comparable.
+        """
+
+    @abstractmethod
+    def unsafe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        """The least and the greatest t with start + t slope in the zone; none if they cross."""
+
+    def size_expression(self, images: Affine) -> cp.Expression:
+        raise TypeError("a keep-out zone enters a program through its tangent planes")
+
+    def safe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        raise TypeError("a line leaves a keep-out zone on both sides; see unsafe_interval")
+
+
+def tangent_cells(cells: Cells, sides: Array) -> Cells:
+    """The half-planes on these sides (kernels, steps, zones, p) of the zones."""
+    assert isinstance(cells.constraint, Zones)
+    planes, w = copy(cells), cells.constraint.as_sides(sides)[..., None, :]
+    planes.G, planes.g = -w @ cells.G, -np.matvec(w, cells.g)
+    planes.geometry, planes.sides = _PLANE, w[..., 0, :]
+    return planes
+
+
+def normalized(planes: Cells, scale: Array | float) -> tuple[Cells, Array]:
+    """Tangent planes with normals of length one in this scale of y, and the lengths they had."""
+    lengths, new = nonzero_or(np.linalg.norm(planes.G * scale, axis=-1)), copy(planes)
+    new.G, new.g = planes.G / lengths[..., None], (planes.g - planes.bounds[..., None]) / lengths
+    new.bounds = np.zeros(planes.shape)
+    return new, lengths[..., 0]
+
+
+def faced(cells: Sequence[Cells], sides: Sequence[Array | None]) -> list[Cells]:
+    """A problem's cells, with tangent planes for its zones. `sides` may be empty if it has none."""
+    return [
+        one if one.convex else tangent_cells(one, np.asarray(sides[c]))
+        for c, one in enumerate(cells)
+    ]
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class KeepOut(Zones):
+    """P[|G y_k - centers[j]| >= radii[j] for every zone j and every step k] >= 1 - risk.
+
+    `centers` is (zones, p), or flat for one zone. `radii` is one number or one for each zone.
+    Either may have a first axis for the steps. G defaults to the identity; scaling its rows makes
+    the zones ellipsoids. On the control, a ball about zero is a minimum thrust. See
+    `ChanceConstraint` for the rest.
+    """
+
+    centers: Array
+    radii: Array
+    G: Array | None
+    on: str
+    risk: float
+    steps: Indices | None
+    name: str | None
+    scope: str
+    tails: str
+
+    def __init__(
+        self,
+        centers: ArrayLike,
+        radii: ArrayLike,
+        G: ArrayLike | None = None,
+        on: str = "state",
+        *,
+        risk: float,
+        steps: ArrayLike | None = None,
+        name: str | None = None,
+        scope: str = "path",
+        tails: str = "gaussian",
+    ) -> None:
+        centers, radii = (
+            np.atleast_2d(inputs.as_array("centers", centers)),
+            inputs.as_array("radii", radii),
+        )
+        zones = centers.shape[-2]
+        if radii.size in (1, zones) and np.squeeze(radii).ndim <= 1:
+            radii = radii.ravel() * np.ones(zones)
+        elif zones == 1 and radii.ndim == 1:
+            radii = radii[:, None]
+        if centers.ndim > 3 or radii.ndim > 2 or radii.shape[-1] != zones:
+            raise ValueError(
+                "centers must be (zones, p) and radii (zones,), with the steps in front if they "
+                f"vary; got {centers.shape} and {radii.shape}"
+            )
+        inputs.as_positive("radii", radii.min())
+        inputs.store(self, centers=centers, radii=radii, G=as_projection(G))
+        varies = centers.ndim == 3 or radii.ndim == 2
+        super().__init__(on, risk, steps, name, scope, tails, varies)
+
+    def faces(self, dimension: int) -> tuple[Array, Array, Array]:
+        zones, p = self.centers.shape[-2:]
+        return (
+            np.tile(projection_in(self.G, dimension, p), (zones, 1, 1)),
+            -self.centers,
+            -self.radii,
+        )
+
+    def size(self, images: Array) -> Array:
+        return -np.linalg.norm(images, axis=-1)
+
+    def as_sides(self, vectors: Array) -> Array:
+        lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+        return np.where(lengths > 0, vectors / nonzero_or(lengths), np.eye(vectors.shape[-1])[0])
+
+    def facing(self, means: Array, reach: Array, metric: Array) -> Array:
+        # The ellipsoid's nearest point is t (C + t)^-1 mean, for the t that puts it on the surface.
+        variances, axes = np.linalg.eigh(reach @ reach.mT)
+        variances, offsets = np.maximum(variances, 0), np.vecmat(means, axes)
+        scaled = np.sqrt(variances) * offsets
+        largest = t = np.linalg.norm(scaled, axis=-1, keepdims=True) + 1e-150
+        for stride in 8 / 2.0 ** np.arange(24):
+            trial = t * np.exp(-stride)
+            within = np.sum((scaled / (variances + trial)) ** 2, axis=-1, keepdims=True) < 1
+            t = np.where(within, trial, t)
+        covered = t < 2e-7 * largest  # the ellipsoid holds the centre, and has no nearest point
+        return np.where(covered, means, np.matvec(axes, offsets * t / (variances + t)))
+
+    def unsafe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        return ball_interval(start, slope, bounds)
+
+    def loosened(self, amounts: Array) -> str:
+        lost = self._lost(amounts)
+        if lost.all():
+            return "remove it"
+        rest = np.where(lost, 0, amounts)
+        changes = [display.changed("radii", self.radii, rest, -1)] if rest.any() else []
+        changes += [f"remove zone {display.spans(np.flatnonzero(lost))}"] if lost.any() else []
+        return ", then ".join(changes)
+
+    def eased(self, amounts: Array) -> "KeepOut | None":
+        kept, radii = ~self._lost(amounts), display.moved(self.radii, amounts, -1)
+        if not kept.any():
+            return None
+        return replace(self, centers=self.centers[..., kept, :], radii=radii[..., kept])
+
+    def _lost(self, amounts: Array) -> Mask:
+        return np.atleast_2d(display.moved(self.radii, amounts, -1)).min(axis=0) <= 0
+
+    def __repr__(self) -> str:
+        return self._describe(display.count(self.radii.shape[-1], "zone"))
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class KeepOutPolytope(Zones):
+    """P[y_k is outside the polytope a y <= b at every step k] >= 1 - risk.
+
+    `a` and `b` are as for `HalfPlanes`. See `ChanceConstraint` for the rest.
+    """
+
+    a: Array
+    b: Array
+    on: str
+    risk: float
+    steps: Indices | None
+    name: str | None
+    scope: str
+    tails: str
+
+    def __init__(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        on: str = "state",
+        *,
+        risk: float,
+        steps: ArrayLike | None = None,
+        name: str | None = None,
+        scope: str = "path",
+        tails: str = "gaussian",
+    ) -> None:
+        a, b = as_planes(a, b)
+        inputs.store(self, a=a, b=b)
+        super().__init__(on, risk, steps, name, scope, tails, varies=b.ndim == 2)
+
+    def faces(self, dimension: int) -> tuple[Array, Array, Array]:
+        a, b = planes_in(self.a, self.b, dimension)
+        lengths = np.linalg.norm(a, axis=1)
+        return (a / lengths[:, None])[None], (-b / lengths)[..., None, :], np.zeros(1)
+
+    def size(self, images: Array) -> Array:
+        return -images.max(axis=-1)
+
+    def as_sides(self, vectors: Array) -> Array:
+        weights = np.maximum(vectors, 0)
+        totals = weights.sum(axis=-1, keepdims=True)
+        return np.where(totals > 0, weights / nonzero_or(totals), np.eye(vectors.shape[-1])[0])
+
+    def facing(self, means: Array, reach: Array, metric: Array) -> Array:
+        lengths = np.sqrt(np.diagonal(metric, axis1=-2, axis2=-1))
+        rooms = (means - np.linalg.norm(reach, axis=-1)) / lengths
+        sides = np.eye(means.shape[-1])[rooms.argmax(axis=-1)]  # the best single plane
+        # Past an edge, mix the planes: min w'C w / 2 - mean'w over w >= 0 projects on the polytope.
+        spreads = np.max(np.linalg.norm(reach, axis=-1) / lengths, axis=-1)
+        blur = np.maximum(rooms.max(-1) * (np.abs(rooms.max(-1)) + spreads), 1e-2 * spreads**2)
+        C = reach @ reach.mT + blur[..., None, None] * metric
+        for cell in map(tuple, np.argwhere((np.sum(means > 0, axis=-1) > 0) & (blur > 0))):
+            half = whitening(C[cell] + 1e-8 * np.diag(np.diag(C[cell])))
+            sides[cell] = nnls(np.linalg.inv(half).T, half @ means[cell], maxiter=1000)[0]
+        return sides
+
+    def unsafe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
+        low, high = plane_interval(start, slope, -np.asarray(bounds)[..., None])
+        return low.max(axis=-1), high.min(axis=-1)
+
+    def loosened(self, amounts: Array) -> str:
+        return display.changed("b", self.b, amounts * np.linalg.norm(self.a, axis=1), -1)
+
+    def eased(self, amounts: Array) -> "KeepOutPolytope":
+        return replace(self, b=display.moved(self.b, amounts * np.linalg.norm(self.a, axis=1), -1))
+
+    def __repr__(self) -> str:
+        return self._describe(display.count(len(self.a), "plane"))

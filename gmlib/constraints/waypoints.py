@@ -1,0 +1,48 @@
+"""Places to pass on the way."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from gmlib.constraints.geometry import as_projection
+from gmlib.distributions.gaussian import Gaussian
+from gmlib.support import display, inputs
+from gmlib.support.linalg import Array, is_definite
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Waypoint:
+    """At `step`, G x has this mean in every kernel, and at most this covariance if one is given.
+
+    G defaults to the identity, and -1 is the last step. The covariance bounds the kernels together
+    if the problem's `terminal` is "pooled", and otherwise each of them.
+    """
+
+    step: int
+    mean: Array
+    G: Array | None
+    covariance: Array | None
+
+    def __init__(
+        self,
+        step: int,
+        mean: ArrayLike,
+        G: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        number, limit = inputs.as_number("step", step), inputs.MAX_HORIZON
+        step = inputs.as_indices("step", number, limit, -limit)[0]
+        G = as_projection(G)
+        mean = inputs.as_vector("mean", mean, None if G is None else len(G))
+        if G is not None and not G.any(axis=1).all():
+            raise ValueError("G has a row of zeros; expected each row to pick or mix coordinates")
+        if covariance is not None:
+            covariance = Gaussian(mean, covariance).covariance
+            if not is_definite(covariance):
+                raise ValueError("covariance is singular; expected a positive definite one")
+        inputs.store(self, step=step, mean=mean, G=G, covariance=covariance)
+
+    def __repr__(self) -> str:
+        size = display.count(len(self.mean), "coordinate")
+        bounded = "" if self.covariance is None else ", with a covariance"
+        return f"Waypoint(step {self.step}, {size}{bounded})"

@@ -1,0 +1,194 @@
+"""What a policy is to minimise."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmlib.constraints import tails
+from gmlib.support import inputs
+from gmlib.support.linalg import Array, is_definite, root, spectral_norm
+from gmlib.support.moments import AffineMoments, Moments
+
+Objective = tuple[cp.Expression, list[cp.Constraint]]
+
+# Where the worst kernel sets the cost, the others' fuel counts this much, so that none is wasted.
+THRIFT = 2e-3
+
+
+class Cost(ABC):
+    """A cost is written twice: in cvxpy for the solver, and in NumPy for the result."""
+
+    # Whether it sees each step on its own, and only through the methods of `AffineMoments`.
+    # Otherwise it gets a column for every disturbance, which is slow on long horizons.
+    by_step = False
+
+    @property
+    def padding(self) -> float:
+        """The largest share by which `score` exceeds `value`."""
+        return 0.0
+
+    @abstractmethod
+    def value(self, moments: Moments[Array]) -> float:
+        """The cost of a policy with these moments."""
+
+    @abstractmethod
+    def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
+        """The cost divided by `unit`, which is about as large as the optimum."""
+
+    def objective(self, moments: AffineMoments, unit: float) -> Objective:
+        """What the program minimises, and any constraints that it takes to say so."""
+        return self.expression(moments, unit), []
+
+    def score(self, moments: Moments[Array]) -> float:
+        """The value of `objective`, by which an iteration judges its progress."""
+        return self.value(moments)
+
+    def quadratic_weights(self, horizon: int, n: int, m: int) -> tuple[Array, Array]:
+        """Q and R, per step, of a quadratic cost that likes similar controls. Sets the scaling."""
+        return np.zeros((horizon, n, n)), np.broadcast_to(np.eye(m), (horizon, m, m))
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class QuadraticCost(Cost):
+    """E sum_k x_k' Q_k x_k + u_k' R_k u_k, over k = 0..N-1, with Q >= 0 and R > 0.
+
+    Each is a number (times the identity), a matrix, or one of either per step.
+    """
+
+    Q: Array
+    R: Array
+    by_step = True
+
+    def __init__(self, Q: ArrayLike = 0, R: ArrayLike = 1) -> None:
+        inputs.store(self, Q=_as_weight("Q", Q), R=_as_weight("R", R))
+        if not (is_definite(self.R) if self.R.ndim > 1 else self.R.min() > 0):
+            raise ValueError("R is singular; expected it to be positive definite")
+
+    def quadratic_weights(self, horizon: int, n: int, m: int) -> tuple[Array, Array]:
+        return _per_step("Q", self.Q, horizon, n), _per_step("R", self.R, horizon, m)
+
+    def value(self, moments: Moments[Array]) -> float:
+        Q, R = self.quadratic_weights(*moments.shape)
+        x, u = moments.states[:, :-1], moments.controls
+        each = np.sum(x * (Q @ x), axis=(1, 2, 3)) + np.sum(u * (R @ u), axis=(1, 2, 3))
+        return float(moments.weights @ each)
+
+    def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
+        Q, R = self.quadratic_weights(*moments.shape)
+        share = np.sqrt(moments.weights / unit)[:, None, None, None]
+        cost = moments.mean_square("control", share * root(R).mT)
+        return cost + moments.mean_square("state", share * root(Q).mT) if Q.any() else cost
+
+    def __repr__(self) -> str:
+        Q, R = (f"{w:g}" if w.ndim == 0 else f"array{w.shape}" for w in (self.Q, self.R))
+        return f"QuadraticCost(Q={Q}, R={R})"
+
+
+@dataclass(frozen=True)
+class NormCost(Cost):
+    """The paper's 2-norm cost, sum_k sum_i alpha_i |mean of u_k in kernel i|.
+
+    It ignores the spread of the control, so it is a lower bound on the fuel, E sum_k |u_k|.
+    """
+
+    by_step = True
+
+    def value(self, moments: Moments[Array]) -> float:
+        return float(moments.weights @ np.linalg.norm(moments.controls[..., 0], axis=2).sum(1))
+
+    def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
+        kernel, step = moments.every_control()
+        means = moments.mean("control", kernel, step, np.eye(moments.shape[2]) / unit)
+        return moments.weights[kernel] @ cp.norm(means.rows(), axis=1)
+
+
+@dataclass(frozen=True, repr=False)
+class FuelCost(Cost):
+    """sum_k sum_i alpha_i sqrt(|mean|^2 + trace cov), an upper bound on E sum_k |u_k|.
+
+    With a `quantile` such as 0.99, it is instead the field's bound on that quantile of the fuel,
+    sum_k |mean| + chi_m(quantile) ||cov^(1/2)||_2, of the kernel for which that is largest.
+    """
+
+    quantile: float | None = None
+    by_step = True
+
+    def __post_init__(self) -> None:
+        if self.quantile is not None:
+            inputs.store(self, quantile=(quantile := inputs.as_number("quantile", self.quantile)))
+            if not 0.5 <= quantile < 1:
+                raise ValueError(
+                    f"quantile must be from 0.5 to below 1, such as 0.99; got {quantile:g}"
+                )
+
+    @property
+    def padding(self) -> float:
+        return 0.0 if self.quantile is None else THRIFT
+
+    def value(self, moments: Moments[Array]) -> float:
+        if self.quantile is None:
+            return float(moments.weights @ np.linalg.norm(moments.controls, axis=(2, 3)).sum(1))
+        return float(self._each(moments)[moments.weights > 0].max())
+
+    def score(self, moments: Moments[Array]) -> float:
+        if self.quantile is None:
+            return self.value(moments)
+        return self.value(moments) + THRIFT * float(self._each(moments).mean())
+
+    def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
+        kernel, step = moments.every_control()
+        return moments.weights[kernel] @ moments.root_mean_square("control", kernel, step, unit)
+
+    def objective(self, moments: AffineMoments, unit: float) -> Objective:
+        if self.quantile is None:
+            return super().objective(moments, unit)
+        (horizon, _, m), (kernel, step) = moments.shape, moments.every_control()
+        G, spreads = np.tile(np.eye(m) * horizon / unit, (len(step), 1, 1)), cp.Variable(len(step))
+        fuel = (
+            cp.norm(moments.mean("control", kernel, step, G).rows(), axis=1)
+            + self._chi(m) * spreads
+        )
+        each = cp.sum(cp.reshape(fuel, (-1, horizon), order="C"), axis=1) / horizon
+        rules = moments.spread_at_most("control", kernel, step, G, spreads)
+        return cp.max(each) + THRIFT * cp.mean(each), rules
+
+    def _each(self, moments: Moments[Array]) -> Array:
+        means, factors = moments.controls[..., 0], moments.controls[..., 1:]
+        fuel = np.linalg.norm(means, axis=2) + self._chi(moments.shape[2]) * spectral_norm(factors)
+        return fuel.sum(axis=1)
+
+    def _chi(self, m: int) -> float:
+        return float(tails.quantile(1 - np.asarray(self.quantile), "gaussian", m))
+
+    def __repr__(self) -> str:
+        return "FuelCost()" if self.quantile is None else f"FuelCost(quantile={self.quantile:g})"
+
+
+def _as_weight(name: str, value: ArrayLike) -> Array:
+    weight = inputs.as_array(name, value)
+    if weight.size == 1:
+        weight = weight.reshape(())
+    if weight.ndim > 1:
+        return inputs.as_semidefinite(name, weight)
+    if weight.min() < 0:
+        raise ValueError(f"{name} must not be negative; got {weight.min():g}")
+    return weight
+
+
+def _per_step(name: str, weight: Array, horizon: int, size: int) -> Array:
+    if weight.shape == (size,) and size == horizon:
+        raise ValueError(
+            f"{name} could be a diagonal or one number per step; "
+            f"give np.diag({name}), or a stack of shape {(horizon, size, size)}"
+        )
+    if weight.shape in ((), (horizon,)):
+        weight = weight[..., None, None] * np.eye(size)
+    elif weight.shape not in ((size, size), (horizon, size, size)):
+        raise ValueError(
+            f"{name} must be a number, a {(size, size)} matrix (np.diag makes a diagonal one), "
+            f"or one of either for each of the {horizon} steps; got shape {weight.shape}"
+        )
+    return np.broadcast_to(weight, (horizon, size, size))

@@ -1,0 +1,162 @@
+"""Changes that give a problem a policy. Each is tried as it is printed, before it is offered."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gmlib.attempts import Options, attempt
+from gmlib.diagnosis.proofs import work
+from gmlib.diagnosis.shortfall import Requirement, Shortfall, shortfall
+from gmlib.distributions.gaussian import Gaussian
+from gmlib.problem import Problem
+from gmlib.program.planner import Planner
+from gmlib.support import display
+from gmlib.support.errors import InfeasibleError, SolverError
+from gmlib.support.linalg import Array, Indices
+
+T = TypeVar("T")
+
+# What is added to the least give until it works. A search needs room that one program does not.
+MARGINS = (0.0, 0.003, 0.03, 0.3, 1.0)
+# Questions stop after so many programs, for one convex program and for a local search, which takes
+# four or more to succeed. A small problem gets more: the SPARE work, a few seconds.
+CONVEX_EFFORT, LOCAL_EFFORT, SPARE = 7.5, 6, 2e8
+
+
+class _SpentError(Exception):
+    """Ends a question in the middle of its search."""
+
+
+class Trials:
+    """Tries changed problems with the options of the call, and keeps count of the effort."""
+
+    def __init__(self, planner: Planner, options: Options) -> None:
+        self.problem, self._routes, self._tick = planner.problem, planner.routes, options.tick
+        self.options = replace(options, tick=self._count)
+        optimized = options.method == "optimized"
+        searched = optimized or planner.problem.terminal == "exact"
+        self._margins = MARGINS[2 if planner.local else int(searched) :]
+        self.smallest = self._margins == MARGINS  # whether no remedy so far needed a margin
+        effort = (LOCAL_EFFORT if planner.local else CONVEX_EFFORT) * (3 if optimized else 1)
+        spare = SPARE / work(planner.problem, planner.covariances) / (2 if optimized else 1)
+        self._programs, self._allowed, self._helped = 0, max(effort, spare), False
+        self.small, self.cut_short = spare > effort, False
+
+    def can_afford(self) -> bool:
+        """Whether there is effort to spare for one more question."""
+        self.cut_short = self._programs >= self._allowed
+        return not self.cut_short
+
+    def affordable(self, candidates: Iterable[T]) -> Iterator[T]:
+        """The candidates, for as long as there is."""
+        return takewhile(lambda _: self.can_afford(), candidates)
+
+    def works(self, problem: Problem, **changes: Any) -> bool:
+        """Whether `solve` would find a policy."""
+        options = replace(self.options, tick=self._count_or_stop, **changes)
+        with suppress(ValueError, SolverError, _SpentError):
+            return attempt(problem, options, True)[1].best is not None
+        return False
+
+    def helps(self, problem: Problem, **changes: Any) -> bool:
+        """`works`, if that can be afforded. While nothing is known to help, it can."""
+        if (not self._helped or self.can_afford()) and self.works(problem, **changes):
+            self._helped = True
+            return True
+        return False
+
+    def shortfall(self, gives: Sequence[Requirement]) -> Shortfall | None:
+        """The least that these requirements have to give, if that is found to be enough."""
+        options = replace(self.options, tick=self._count_or_stop)
+        planner = options.planner(self.problem, self._routes)
+        with suppress(InfeasibleError, SolverError, _SpentError):
+            return shortfall(
+                planner, options.request(planner), gives, options.method == "optimized"
+            )
+        return None
+
+    def loosening(self, found: Shortfall) -> list[str]:
+        """The lines of a change to all that a plan breaks, or none if no margin makes it work."""
+        for margin in self._margins if found.broken else ():
+            amounts = {r: found.amounts(r, margin) for r in found.broken}
+            if self.works(_eased(self.problem, amounts)):
+                self.smallest &= not margin
+                self._helped = True
+                return [_line(self.problem, r, a, found.touches(r)) for r, a in amounts.items()]
+            if self._helped and not self.can_afford():
+                break
+        return []
+
+    def fewer_steps(self, c: int, step: int, hopeless: Callable[[Problem], bool]) -> str | None:
+        """The steps= that work for a constraint, if up to half are lifted round one step."""
+        constraints, steps = list(self.problem.constraints), self.problem.cells[c].steps
+        distances = np.abs(steps - step)
+        reaches = distances.min() + 2 ** np.arange(len(steps).bit_length())
+        choices = (steps[distances >= reach] for reach in reaches)
+        for kept in self.affordable(k for k in choices if 2 * len(k) >= len(steps)):
+            # Bounds that vary, or the user's own risks, may not fit other steps.
+            with suppress(ValueError, TypeError):
+                constraints[c] = replace(self.problem.constraints[c], steps=kept)  # type: ignore[type-var]
+                problem = replace(self.problem, constraints=tuple(constraints))
+                if not hopeless(problem) and self.helps(problem):
+                    return f"steps = {_as_code(kept)}"
+        return None
+
+    def _count(self) -> None:
+        self._programs += 1
+        self._tick()
+
+    def _count_or_stop(self) -> None:
+        """The first remedy may take as long as it needs. Later questions may overrun by half."""
+        self._count()
+        if self._helped and self._programs > 1.5 * self._allowed:
+            self.cut_short = True
+            raise _SpentError
+
+
+def _eased(problem: Problem, amounts: dict[Requirement, Array]) -> Problem:
+    constraints = [
+        constraint.eased(amounts[c]) if c in amounts else constraint
+        for c, constraint in enumerate(problem.constraints)
+    ]
+    factors = {r: float(_widening(a)) for r, a in amounts.items() if isinstance(r, str)}
+    target, points = problem.target, list(problem.waypoints)
+    if factor := factors.get("target"):
+        if isinstance(target, Gaussian):
+            target = replace(target, covariance=factor * target.covariance)
+        else:
+            target = replace(target, covariances=factor * target.covariances)
+    for index, point in enumerate(points):
+        if (factor := factors.get(f"waypoints[{index}]")) and point.covariance is not None:
+            points[index] = replace(point, covariance=factor * point.covariance)
+    kept = tuple(constraint for constraint in constraints if constraint is not None)
+    return replace(problem, constraints=kept, target=target, waypoints=tuple(points))
+
+
+def _line(problem: Problem, requirement: Requirement, amounts: Array, touches: bool) -> str:
+    if isinstance(requirement, str):
+        what = "a target covariance" if requirement == "target" else "a covariance"
+        return f"- {requirement}: {what} {_widening(amounts)} times as large"
+    line = f"- {problem.label(requirement)}: {problem.constraints[requirement].loosened(amounts)}"
+    if touches:
+        line += " (runs would lie on the bound itself, where rounding decides their side)"
+    return line
+
+
+def _widening(amounts: Array) -> str:
+    return display.raised(1, (1 + amounts[0]) ** 2 - 1)
+
+
+def _as_code(steps: Indices) -> str:
+    runs: Sequence[Indices] = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+    if len(runs) == 1 and len(steps) > 2:
+        return f"range({steps[0]}, {steps[-1] + 1})"
+    parts = (
+        f"*range({run[0]}, {run[-1] + 1})" if len(run) > 2 else ", ".join(map(str, run))
+        for run in runs
+    )
+    return f"[{', '.join(parts)}]"

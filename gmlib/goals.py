@@ -1,0 +1,73 @@
+"""Where each kernel has to be at one step: the target, at step N, or a waypoint."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from gmlib.constraints.cells import Cells
+from gmlib.constraints.geometry import projection_in
+from gmlib.problem import Problem
+from gmlib.routes import Routes
+from gmlib.support.linalg import Array, Indices, deviations, nonzero_or, whitening
+
+Pools = list[tuple[Indices, Array]]  # groups of kernels, with each one's share of its group
+
+EDGE = 1e-9  # a margin that is zero but for rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """G x has the mean `means[i]` in kernel i, and in each pool a covariance within a bound."""
+
+    name: str
+    step: int
+    G: Array  # (p, n)
+    means: Array  # (K, p)
+    deviations: Array  # (K, p): of the bound, or else another measure of what is close
+    whitening: Array  # (K, p, n): Sigma_f^(-1/2) G
+    pools: Pools  # empty if the covariance is free
+    exact: bool = False  # whether each covariance has to equal its bound
+
+    def margin(self, cells: Cells) -> float:
+        """By how many deviations the means clear the faces whose value they fix; inf if none."""
+        if cells.constraint.on != "state" or self.step not in cells.steps:
+            return np.inf
+        k, rows = np.searchsorted(cells.steps, self.step), self.G / self.deviations[0][:, None]
+        unit = nonzero_or(np.abs(rows).max(axis=0))
+        G, rows = cells.G[k] / unit, rows / unit
+        sizes, loose = (np.linalg.norm(M, axis=(1, 2)) for M in (G, G @ null_space(rows)))
+        images = np.matvec(G @ np.linalg.pinv(rows), (self.means / self.deviations[0])[:, None])
+        margins = (cells.bounds[k] - cells.size(images + cells.g[k])) / nonzero_or(sizes)
+        return float(np.min(margins, where=loose < 1e-12 * sizes, initial=np.inf))
+
+
+def goals(problem: Problem, routes: Routes) -> tuple[Goal, ...]:
+    """The problem's goals for these routes. The target comes first."""
+    weights, ends, n = routes.kernels.weights, routes.destinations, problem.shape[1]
+
+    def pools(labels: Indices) -> Pools:
+        labels = labels if problem.terminal == "pooled" else np.arange(len(ends))
+        groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+        return [(group, weights[group] / weights[group].sum()) for group in groups]
+
+    G, means, bounds = (
+        problem.target_rows,
+        problem.target.means[ends],
+        problem.target.covariances[ends],
+    )
+    shape = deviations(bounds), whitening(bounds) @ G, pools(ends)
+    found = [Goal("target", problem.horizon, G, means, *shape, problem.terminal == "exact")]
+    for index, point in enumerate(problem.waypoints):
+        G, means = projection_in(point.G, n), np.tile(point.mean, (len(ends), 1))
+        free = np.diag(G**2 @ problem.state_scale**2)
+        bounds = np.tile(free if point.covariance is None else point.covariance, (len(ends), 1, 1))
+        shape = (
+            deviations(bounds),
+            whitening(bounds) @ G,
+            [] if point.covariance is None else pools(0 * ends),
+        )
+        found.append(
+            Goal(f"waypoints[{index}]", point.step % (problem.horizon + 1), G, means, *shape)
+        )
+    return tuple(found)

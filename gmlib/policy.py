@@ -1,0 +1,168 @@
+"""The randomised affine policy, its step-by-step controller, and the moments it leads to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmlib.distributions.gaussian import GaussianMixture
+from gmlib.distributions.kernel_draw import draw_kernels
+from gmlib.support import display, inputs
+from gmlib.support.linalg import Array, Indices, apply_each, root
+from gmlib.support.moments import Moments
+from gmlib.system.linear import LinearSystem
+from gmlib.system.linear_model import LinearModel
+from gmlib.system.navigation import Navigation
+from gmlib.system.nonlinear import NonlinearSystem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """The control law of each kernel i:
+
+        u_k = feedforward[k] + offsets[i, k] + gains[i, k] (x_0 - centers[i])
+              + noise_gains[i, k] eta_k.
+
+    The kernel i is drawn once, from the posterior of `kernels` at x_0. With a shared feedforward
+    the offsets are zero and every centre is the initial mean: that is the paper's policy. With
+    process noise, eta_k is the measured x_k less what it would have been without noise. With
+    `navigation`, x stands for the filter's estimate throughout.
+    """
+
+    system: LinearSystem | NonlinearSystem
+    kernels: GaussianMixture
+    routes: Indices  # (K, 2): the initial and the target kernel behind each of `kernels`
+    feedforward: Array  # (N, m), the paper's v
+    offsets: Array  # (K, N, m)
+    gains: Array  # (K, N, m, n), the paper's L
+    centers: Array  # (K, n)
+    noise_gains: Array | None  # (K, N, m, n)
+    navigation: Navigation | None = None
+    linearization: LinearModel | None = None  # of a nonlinear system, about each kernel's path
+
+    def __post_init__(self) -> None:
+        inputs.store(self, **vars(self))
+
+    @cached_property
+    def model(self) -> LinearModel:
+        """What the policy expects of each kernel."""
+        if self.linearization is not None:
+            return self.linearization
+        assert isinstance(self.system, LinearSystem)
+        model = self.system.model(len(self.feedforward))
+        return model if self.navigation is None else self.navigation.filtered(model)
+
+    def controller(self, seed: inputs.Seed = None) -> Controller:
+        """A controller for one flight, or for one batch of flights."""
+        return Controller(self, seed)
+
+    def __repr__(self) -> str:
+        kernels, horizon = self.gains.shape[:2]
+        return f"Policy({display.count(kernels, 'kernel')}, {display.count(horizon, 'step')})"
+
+
+class Controller:
+    """Call it once per step with the state, (n,) or (samples, n), and apply what it returns.
+
+    The first call draws each sample's kernel, which `kernel` then holds. `step` counts the calls.
+    With navigation, the first call takes the estimate of x_0 and each later one the measurement.
+    `estimate` then holds what the filter makes of them.
+    """
+
+    def __init__(self, policy: Policy, seed: inputs.Seed) -> None:
+        self._policy, self._rng = policy, inputs.as_generator(seed)
+        self.step = 0
+        self.kernel: Indices | None = None
+        self.estimate: Array | None = None
+        self._predicted: Array  # the filter's estimate before the measurement
+        self._undisturbed: Array  # where the flight would be without noise
+
+    def __call__(self, x: ArrayLike) -> Array:
+        policy, k = self._policy, self.step
+        if k == len(policy.feedforward):
+            raise ValueError(
+                f"the controller was called past its horizon of {k} steps; "
+                "policy.controller() makes a new one"
+            )
+        navigation = policy.navigation if k else None
+        size = policy.system.state_dimension if navigation is None else navigation.C.shape[-2]
+        x = inputs.as_points("x" if navigation is None else "the measurement", x, size)
+        states = x.reshape(-1, size)
+        if self.kernel is None:
+            self._start(states)
+            self.kernel = self._drawn.reshape(x.shape[:-1])
+        elif x.shape[:-1] != self.kernel.shape:
+            shape = (*self.kernel.shape, size)
+            raise ValueError(f"x must keep the shape of the first call, {shape}; got {x.shape}")
+        else:
+            states = self._filter(states)
+
+        controls = policy.feedforward[k] + policy.offsets[:, k].take(self._drawn, axis=0)
+        controls += apply_each(policy.gains[:, k], self._departure, self._drawn)
+        if policy.noise_gains is not None:
+            eta = states - self._undisturbed
+            self._undisturbed = policy.model.step(k, self._undisturbed, controls, self._drawn)
+            controls += apply_each(policy.noise_gains[:, k], eta, self._drawn)
+        if policy.navigation is not None:
+            self.estimate = states.reshape(*x.shape[:-1], -1)
+            self._predicted = policy.model.step(k, states, controls, self._drawn)
+        self.step += 1
+        return controls.reshape(*x.shape[:-1], -1)
+
+    def _filter(self, measurements: Array) -> Array:
+        """The estimates (samples, n) that this step's measurements lead to."""
+        navigation, gains, k = (
+            self._policy.navigation,
+            self._policy.model.filter_gains,
+            self.step - 1,
+        )
+        if navigation is None or gains is None:
+            return measurements
+        C = navigation.C if navigation.C.ndim == 2 else navigation.C[k]
+        return self._predicted + (measurements - self._predicted @ C.T) @ gains[k].T
+
+    def _start(self, states: Array) -> None:
+        self._drawn = draw_kernels(self._policy.kernels, states, self._rng)
+        self._departure = states - self._policy.centers[self._drawn]
+        self._undisturbed = states
+
+
+def propagate(policy: Policy, joint: bool = False) -> Moments[Array]:
+    """The moments of a policy, by plain recursion: nothing of the convex program is used.
+
+    Only if `joint` does each disturbance keep a column of its own through all the steps, which
+    takes memory in the square of the horizon.
+    """
+    kernels, model = policy.kernels, policy.model
+    factors = root(kernels.covariances)
+    start = np.concatenate([kernels.means[..., None], factors], axis=-1)
+    departure = np.concatenate([(kernels.means - policy.centers)[..., None], factors], axis=-1)
+    planned = policy.gains @ departure[:, None]
+    planned[..., 0] += policy.feedforward + policy.offsets
+    calm = model.fly(start, lambda k, _: planned[:, k])
+    gains = 0 * policy.gains if policy.noise_gains is None else policy.noise_gains
+    if joint or not model.D.size:
+        noise = model.noise_columns(gains)
+    else:
+        spread = model.spread(0 * factors, gains)
+        noise = spread, gains @ spread[:, :-1]
+    error = np.broadcast_to(model.error_columns, (len(start), *model.error_columns.shape))
+    unfelt = np.zeros((*policy.offsets.shape, error.shape[-1]))  # the control cannot know the error
+    parts = zip(calm, noise, (error, unfelt), strict=True)
+    return Moments(kernels.weights, *(np.concatenate(part, axis=-1) for part in parts))
+
+
+def on_model(model: LinearModel, K: Array, moments: Moments[Array]) -> Moments[Array]:
+    """The moments on `model` of a policy that expects these, and answers the rest with gains K."""
+    n = model.shape[1]
+    x, u = moments.states[..., : 1 + n], moments.controls[..., : 1 + n]
+    states, controls = model.fly(x[:, 0], lambda k, now: u[:, k] + K[:, k] @ (now - x[:, k]))
+    noise = model.spread(0 * x[:, 0, :, 1:], K)
+    return Moments(
+        moments.weights,
+        np.concatenate([states, noise], axis=-1),
+        np.concatenate([controls, K @ noise[:, :-1]], axis=-1),
+    )

@@ -1,0 +1,242 @@
+"""The steering problem, checked as a whole."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmlib.constraints.cells import Cells
+from gmlib.constraints.chance import ChanceConstraint
+from gmlib.constraints.geometry import projection_in
+from gmlib.constraints.waypoints import Waypoint
+from gmlib.costs import Cost, QuadraticCost
+from gmlib.distributions.gaussian import Distribution, Gaussian, GaussianMixture
+from gmlib.support import display, inputs
+from gmlib.support.linalg import (
+    Array,
+    Indices,
+    deviations,
+    is_definite,
+    nonzero_or,
+    spectral_norm,
+    whitening,
+)
+from gmlib.system.linear import LinearSystem, System
+from gmlib.system.linear_model import LinearModel
+from gmlib.system.navigation import Navigation
+from gmlib.system.nonlinear import NonlinearSystem
+
+CONTROL_ENERGY = QuadraticCost()
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """Bring `initial` to `target` in `horizon` steps, at least cost, within the constraints.
+
+    Every kernel ends on the mean of its target. `terminal` says what holds for the covariance:
+
+    - "pooled": the weighted sum of the kernels' covariances is at most the target's (the paper);
+    - "each": that of every kernel is at most the target's;
+    - "exact": that of every kernel equals the target's, so the terminal law is the target.
+
+    With `target_coordinates`, the target is a law of those coordinates, and the others end freely.
+    With `navigation`, everything here is still about the true state.
+    """
+
+    system: LinearSystem | NonlinearSystem
+    horizon: int
+    initial: Gaussian | GaussianMixture
+    target: Gaussian | GaussianMixture
+    cost: Cost
+    constraints: tuple[ChanceConstraint, ...]
+    terminal: str
+    waypoints: tuple[Waypoint, ...]
+    target_coordinates: Indices | None
+    navigation: Navigation | None
+
+    def __init__(
+        self,
+        system: LinearSystem | NonlinearSystem,
+        horizon: int,
+        initial: Gaussian | GaussianMixture,
+        target: Gaussian | GaussianMixture,
+        cost: Cost = CONTROL_ENERGY,
+        constraints: Iterable[ChanceConstraint] | ChanceConstraint = (),
+        terminal: str = "pooled",
+        *,
+        waypoints: Iterable[Waypoint] | Waypoint = (),
+        target_coordinates: ArrayLike | None = None,
+        navigation: Navigation | None = None,
+    ) -> None:
+        inputs.store(
+            self,
+            system=system,
+            horizon=inputs.as_count("horizon", horizon, inputs.MAX_HORIZON),
+            initial=initial,
+            target=target,
+            cost=cost,
+            constraints=tuple(constraints) if isinstance(constraints, Iterable) else (constraints,),
+            terminal=inputs.as_choice("terminal", terminal, ("pooled", "each", "exact")),
+            waypoints=tuple(waypoints) if isinstance(waypoints, Iterable) else (waypoints,),
+            navigation=navigation,
+        )
+        self._check_types()
+        if target_coordinates is not None:
+            last = system.state_dimension - 1
+            target_coordinates = np.array(
+                inputs.as_indices("target_coordinates", target_coordinates, last)
+            )
+        inputs.store(self, target_coordinates=target_coordinates)
+        self._check_shapes()
+        self._check_target()
+
+    @property
+    def linear(self) -> bool:
+        """Whether the system is."""
+        return isinstance(self.system, LinearSystem)
+
+    @cached_property
+    def model(self) -> LinearModel:
+        """What the program steers: the system over the horizon, or its filter's estimate."""
+        if not isinstance(self.system, LinearSystem):
+            raise ValueError("a nonlinear system has no one linear model; each policy has its own")
+        model = self.system.model(self.horizon)
+        return model if self.navigation is None else self.navigation.filtered(model)
+
+    @cached_property
+    def start(self) -> Gaussian | GaussianMixture:
+        """The law of what the controller is first called with: x_0, or its estimate."""
+        return self.initial if self.navigation is None else self.navigation.estimate(self.initial)
+
+    @cached_property
+    def target_rows(self) -> Array:
+        """The rows of the identity that pick the target's coordinates."""
+        everything = np.eye(self.system.state_dimension)
+        return (
+            everything if self.target_coordinates is None else everything[self.target_coordinates]
+        )
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """N, n and m."""
+        return self.horizon, self.system.state_dimension, self.system.control_dimension
+
+    @cached_property
+    def cells(self) -> tuple[Cells, ...]:
+        """Each constraint, laid out on this problem's steps."""
+        cells = []
+        for index, constraint in enumerate(self.constraints):
+            try:
+                cells.append(Cells(constraint, *self.shape))
+            except ValueError as error:
+                raise ValueError(f"{self.label(index)}: {error}") from None
+        return tuple(cells)
+
+    @cached_property
+    def state_scale(self) -> Array:
+        """A length that matters in each coordinate: the target's deviation, or else the start's."""
+        ends = deviations(self.target.covariances[self.target.weights > 0]).mean(0)
+        starts = nonzero_or(deviations(self.initial.covariance), 1e-3 * np.abs(self.initial.mean))
+        return nonzero_or(ends @ self.target_rows, nonzero_or(starts))
+
+    def without_noise(self) -> "Problem":
+        """The problem of the same start, or estimate, if nothing disturbed it on the way."""
+        system = replace(self.system, D=None)
+        return replace(self, system=system, initial=self.start, navigation=None)
+
+    def label(self, index: int) -> str:
+        """How messages refer to a constraint."""
+        return f"constraints[{index}], {self.constraints[index]!r}"
+
+    def _check_types(self) -> None:
+        expected: list[tuple[str, object, type, str]] = [
+            ("system", self.system, System, "a LinearSystem or a NonlinearSystem"),
+            ("initial", self.initial, Distribution, "a Gaussian or a GaussianMixture"),
+            ("target", self.target, Distribution, "a Gaussian or a GaussianMixture"),
+            ("cost", self.cost, Cost, "QuadraticCost(), NormCost() or FuelCost()"),
+        ]
+        for index, constraint in enumerate(self.constraints):
+            kinds = "a HalfPlanes, NormBound, Cone, KeepOut or KeepOutPolytope"
+            expected.append((f"constraints[{index}]", constraint, ChanceConstraint, kinds))
+        for index, waypoint in enumerate(self.waypoints):
+            expected.append((f"waypoints[{index}]", waypoint, Waypoint, "a Waypoint"))
+        if self.navigation is not None:
+            expected.append(("navigation", self.navigation, Navigation, "a Navigation"))
+        for name, value, kind, description in expected:
+            if not isinstance(value, kind):
+                raise ValueError(f"{name} must be {description}; got {value!r:.60}")
+
+    def _check_shapes(self) -> None:
+        if self.navigation is not None and not self.linear:
+            raise ValueError(
+                "navigation needs a LinearSystem: on nonlinear dynamics the filter's error depends "
+                "on the path and is not Gaussian, so it could not be promised. Linearise about a "
+                "solution, or leave navigation out and put its effect in D"
+            )
+        self.system.check_horizon(self.horizon)
+        horizon, n, m = self.model.shape if self.linear else self.shape
+        if self.initial.dimension != n:
+            raise ValueError(
+                f"initial has dimension {self.initial.dimension}; the system has {n} states"
+            )
+        if self.target_rows.sum(0).max() > 1:
+            raise ValueError(f"target_coordinates names one twice: {self.target_coordinates}")
+        if self.target.dimension != (p := len(self.target_rows)):
+            expected = f"the system has {n} states, and target_coordinates= can leave some free"
+            expected = (
+                expected if self.target_coordinates is None else f"target_coordinates has {p}"
+            )
+            raise ValueError(f"target has dimension {self.target.dimension}; {expected}")
+        for index, point in enumerate(self.waypoints):
+            try:
+                projection_in(point.G, n, len(point.mean))
+                if not 0 < abs(point.step) <= horizon:
+                    raise ValueError(
+                        f"step must be from 1 to {horizon}, or from -1 back to {-horizon}"
+                    )
+            except ValueError as error:
+                raise ValueError(f"waypoints[{index}], {point!r}: {error}") from None
+        self.cost.quadratic_weights(horizon, n, m)
+        kernels = len(self.start.weights) + len(self.target.weights) - 1
+        columns = 1 + n  # what no machine could solve; `solve` knows what this one can
+        rows = max([n + m, *(cells.g[0].size for cells in self.cells)])
+        if (size := kernels * horizon * rows * columns) > inputs.MAX_MOMENT_ENTRIES:
+            raise ValueError(
+                f"the problem is above the size limit: {kernels} kernels x a horizon of {horizon} "
+                f"x {rows} rows x {columns} columns is {size:,}, and at most "
+                f"{inputs.MAX_MOMENT_ENTRIES:,} fit; use fewer kernels or a shorter horizon"
+            )
+
+    def _check_target(self) -> None:
+        if not is_definite(self.target.covariances):
+            raise ValueError("target has a singular covariance; expected a positive definite one")
+        if not self.linear or not self.model.D.size:
+            return
+        inverse = whitening(self.target.covariances[self.target.weights > 0])
+        unanswered = np.hstack([self.model.D[0, -1], self.model.error_columns[-1]])
+        if (ratio := spectral_norm(inverse @ self.target_rows @ unanswered).max() ** 2) > 1 + 1e-9:
+            noise, cure = "process noise", "shorten the last step"
+            if self.navigation is not None:
+                noise, cure = "process noise and navigation error", "improve the navigation"
+            raise ValueError(
+                f"target is tighter than the last step's {noise}, which no control can answer: "
+                f"that is {ratio:.4g} times the target covariance in some direction; "
+                f"widen the target or {cure}"
+            )
+
+    def __repr__(self) -> str:
+        n, m = self.system.state_dimension, self.system.control_dimension
+        sizes = {"state": n, "control": m, "step": self.horizon}
+        sizes |= {"kernel": len(self.initial.weights), "constraint": len(self.constraints)}
+        return f"Problem({', '.join(display.count(size, noun) for noun, size in sizes.items())})"
+
+    def _repr_html_(self) -> str:
+        parts = ("system", "horizon", "initial", "target", "cost", "terminal")
+        rows = [(part, getattr(self, part)) for part in parts]
+        extras = ("target_coordinates", "navigation")
+        rows += [(part, getattr(self, part)) for part in extras if getattr(self, part) is not None]
+        rows += [(f"waypoints[{i}]", point) for i, point in enumerate(self.waypoints)]
+        rows += [(f"constraints[{i}]", c) for i, c in enumerate(self.constraints)]
+        return display.table("Problem", ("part", "value"), rows)

@@ -1,0 +1,150 @@
+"""The terms of Problem 2 when most of each factor is known only through its covariance.
+
+A variance is then linear in the variables, but its square root is concave. It is bounded from above
+by its tangent at an anchor r, sqrt(s) <= (s / r + r) / 2, so the program errs on the safe side.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from gmlib.program.anchor import Anchor, Norm
+from gmlib.support.affine import Affine
+from gmlib.support.linalg import Array, Indices, spectral_norm
+from gmlib.support.moments import AffineMoments
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A symmetric matrix for each kernel and step. Their triangles end the vector `variable`."""
+
+    variable: cp.Variable
+    shape: tuple[int, int, int]  # kernels, steps, side
+
+    def image(self, kernel: Indices, step: Indices, M: Array) -> Affine:
+        """M Z M' for the block Z of each kernel and step, and M (..., p, side)."""
+        kernels, steps, side = self.shape
+        i, j = np.triu_indices(side)
+        half = M[..., :, None, i] * M[..., None, :, j] * np.where(i == j, 0.5, 1)
+        values = half + half.swapaxes(-2, -3)
+        first = self.variable.size - (kernels * steps - kernel * steps - step) * len(i)
+        columns = np.broadcast_to(first[..., None, None, None] + np.arange(len(i)), values.shape)
+        starts = np.arange(0, values.size + 1, len(i))
+        matrix = sparse.csr_array(
+            (values.ravel(), columns.flatten(), starts), (len(starts) - 1, self.variable.size)
+        )
+        matrix.eliminate_zeros()
+        return Affine(self.variable, matrix, np.zeros(values.shape[:-1]), False)
+
+    def every(self) -> Affine:
+        """All the blocks, as a stack."""
+        kernels, steps, side = self.shape
+        i, j = np.triu_indices(side)
+        entry = np.zeros((side, side), int)
+        entry[i, j] = entry[j, i] = np.arange(len(i))
+        size = kernels * steps * len(i)
+        rows = sparse.eye_array(size, self.variable.size, k=self.variable.size - size, format="csr")
+        flat = Affine(self.variable, rows, np.zeros((kernels * steps, len(i))), False)
+        return flat[:, entry]
+
+
+@dataclass(frozen=True)
+class CovarianceMoments(AffineMoments):
+    """`states` and `controls` hold the mean and any column that is tied to it.
+
+    The rest of the covariance of y is `frames[on] Z frames[on]'`, with Z from `blocks`.
+    """
+
+    blocks: Blocks
+    frames: dict[str, Array]  # (K, N + 1, dimension, n + m)
+    error: Array  # the constant columns of the state
+    anchor: Anchor
+    tangents: list[str] = field(default_factory=list)  # on what any have been taken
+
+    def rest(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
+        """The covariance of G y, less that of the tied column."""
+        covariance = self.blocks.image(kernel, step, G @ self.frames[on][kernel, step])
+        error = G @ self.error[step] if on == "state" else G[..., :0]
+        return covariance + error @ error.mT
+
+    def mean_square(self, on: str, G: Array) -> cp.Expression:
+        kernel, step = (index.reshape(G.shape[:2]) for index in self.every_control())
+        return super().mean_square(on, G) + cp.sum(self._trace(on, kernel, step, G).flat())
+
+    def root_mean_square(
+        self, on: str, kernel: Indices, step: Indices, unit: float
+    ) -> cp.Expression:
+        columns = (1 / unit) * self.of(on)[kernel, step]
+        G = np.tile(np.eye(columns.shape[1]) / unit, (len(step), 1, 1))
+        r = self._anchor(on, kernel, step, G, lambda F: np.linalg.norm(F, axis=(-2, -1)))
+        variance = cp.sum(self._trace(on, kernel, step, G / np.sqrt(r)[:, None, None]).rows(), 1)
+        mean, spread = columns[..., 0].rows(), ((variance + r) / 2)[:, None]
+        if columns.shape[-1] > 1:  # pos and abs change nothing, but show cvxpy that this is convex
+            tied = (r[:, None] ** -0.5 * columns[..., 1]).rows()
+            spread = cp.pos(spread + cp.sum(cp.square(tied), axis=1, keepdims=True) / 2)
+            mean = cp.abs(mean)
+        return cp.norm(cp.hstack([mean, spread]), axis=1)
+
+    def spread_at_most(
+        self, on: str, kernel: Indices, step: Indices, G: Array, bounds: cp.Expression
+    ) -> list[cp.Constraint]:
+        """G Sigma G' / r <= (2 t - r) I, which gives ||G Sigma^(1/2)|| <= t."""
+        r = self._anchor(on, kernel, step, G, spectral_norm)
+        G = G / np.sqrt(r)[:, None, None]
+        return [self._within(on, kernel[:, None], step[:, None], G[:, None], 2 * bounds - r)]
+
+    def pooled_spread_at_most(
+        self, step: int, G: Array, pools: Sequence[tuple[Indices, Array]], limit: cp.Expression
+    ) -> list[cp.Constraint]:
+        """sum share G Sigma G' <= (2 limit - 1) I. At the paper's limit of 1, nothing is lost."""
+        rules = []
+        for size in sorted({len(pool) for pool, _ in pools}):
+            alike = (pair for pair in pools if len(pair[0]) == size)
+            kernel, shares = map(np.array, zip(*alike, strict=True))
+            shared = np.sqrt(shares)[..., None, None] * G[kernel]
+            most = (2 * limit - 1) * np.ones(len(kernel))
+            rules.append(self._within("state", kernel, np.full_like(kernel, step), shared, most))
+        return rules
+
+    def _anchor(self, on: str, kernel: Indices, step: Indices, G: Array, norm: Norm) -> Array:
+        self.tangents.append(on)
+        return self.anchor.spreads(on, kernel, step, G, norm)
+
+    def _trace(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
+        """The variance of each row of G y."""
+        return self.rest(on, kernel[..., None], step[..., None], G[..., None, :])
+
+    def _within(
+        self, on: str, kernel: Indices, step: Indices, G: Array, most: cp.Expression
+    ) -> cp.Constraint:
+        """Along the second axis, the covariances of G y sum to at most `most` times I."""
+        (count, members, p, _), rest = G.shape, self.rest(on, kernel, step, G)
+        tied = G @ self.of(on)[kernel, step, :, 1:] if self.states.shape[-1] > 1 else None
+        if p == members == 1 and tied is None:
+            return rest.flat() <= most
+        # By the Schur complement, [[most I - rest, tied], [tied', 1]] >= 0. With a tied column each
+        # member has such a block, and they share out most I.
+        pieces, side = (1, p) if tied is None else (members, p + 1)
+        slot = np.arange(count * pieces * side**2).reshape(count, pieces, side, side)
+
+        def place(slots: Indices, entries: Indices) -> sparse.csr_array:
+            rows, columns = (each.ravel() for each in np.broadcast_arrays(slots, entries))
+            return sparse.csr_array(
+                (np.ones(rows.size), (rows, columns)), (slot.size, entries.max() + 1)
+            )
+
+        diagonal = np.diagonal(slot, axis1=2, axis2=3)
+        matrix = place(diagonal[:, 0, :p], np.arange(count)[:, None]) @ most
+        matrix -= rest.through(place(slot[..., :p, :p], rest.positions())).flat()
+        if tied is not None:  # cvxpy constrains the symmetric part, so it stands once, doubled
+            matrix += tied.through(2 * place(slot[..., :p, p:], tied.positions())).flat()
+            matrix += np.isin(slot, diagonal[..., p]).ravel() * 1.0
+        if pieces > 1:
+            corner = slot[:, :, *np.triu_indices(p)]
+            shares = cp.Variable(corner[:, 1:].size)
+            each = np.arange(shares.size).reshape(corner[:, 1:].shape)
+            matrix += (place(corner[:, 1:], each) - place(corner[:, :1], each)) @ shares
+        return cp.PSD(cp.reshape(matrix, (-1, side, side), order="C"))

@@ -1,0 +1,65 @@
+"""Which form of the program a problem gets."""
+
+from gmlib.problem import Problem
+from gmlib.program import size
+from gmlib.support import memory
+
+# The factor form is exact, and has a gain for each control and each earlier disturbance. Its time
+# goes with the kernels and the square of their gains. This much takes a few seconds, and a search
+# over the risks, which solves many programs, gets half of it. SHORT horizons always get that form.
+MOST_WORK, SHORT = 5e6, 10
+LAST_RESORT = 3e8
+
+
+def takes_covariances(problem: Problem, searching: bool = False) -> bool:
+    """Whether the covariances are to be the variables, and not the factors.
+
+    If no form is sure to fit in memory, the factors may yet: they hold only the cells that bind.
+    """
+    forms = _forms(problem, searching)
+    if len(forms) == 1:
+        return forms[0]
+    return next((form for form in forms if size.needed(problem, form) <= memory.available()), False)
+
+
+def can_fall_back(problem: Problem) -> bool:
+    """Whether the factors could settle, in minutes, what a search on the covariances left open."""
+    if has_zones(problem) or len(_forms(problem)) == 1 or _work(problem) > LAST_RESORT:
+        return False
+    return size.needed(problem, False) <= memory.available()
+
+
+def require_room(problem: Problem, solver: str) -> None:
+    """Refuse a problem that fits in no form, even if none of its cells binds."""
+    none = [0] * len(problem.cells)
+    least = min(size.needed(problem, form, none, solver=solver) for form in _forms(problem))
+    size.require(problem, least, memory.available())
+
+
+def _forms(problem: Problem, searching: bool = False) -> list[bool]:
+    """The answers that `takes_covariances` may give, the better one first."""
+    if not problem.linear:  # its models need state feedback
+        return [problem.cost.by_step]
+    d = problem.model.D.shape[-1]
+    if d and problem.terminal == "exact":
+        return [True]
+    if not d or not problem.cost.by_step:
+        return [False]
+    long = problem.horizon > SHORT and _work(problem) * (1 + searching) > MOST_WORK
+    return [True, False] if long or has_zones(problem) else [False, True]
+
+
+def _work(problem: Problem) -> float:
+    (horizon, n, m), d = problem.shape, problem.model.D.shape[-1]
+    kernels = len(problem.initial.weights) + len(problem.target.weights) - 1
+    return float(kernels * (horizon**2 * m * min(d, n) / 2) ** 2)
+
+
+def has_zones(problem: Problem) -> bool:
+    """Whether any constraint is a keep-out."""
+    return not all(cells.convex for cells in problem.cells)
+
+
+def is_local(problem: Problem, searching: bool = False) -> bool:
+    """Whether even a given allocation takes a local search, and not one convex program."""
+    return takes_covariances(problem, searching) or has_zones(problem) or not problem.linear

@@ -1,0 +1,153 @@
+"""The problem's own units, read off a cheap reference flight.
+
+The solver sees departures from that flight, measured in these units. Its data are then of order
+one and do not change with the user's units or origin, and neither do its tolerances.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gmlib.constraints.cells import Cells
+from gmlib.distributions.gaussian import GaussianMixture
+from gmlib.goals import Goal
+from gmlib.problem import Problem
+from gmlib.support.linalg import Array, deviations, nonzero_or, root
+from gmlib.support.moments import Moments
+from gmlib.system.linear_model import LinearModel
+
+GOAL_WEIGHT = 1e6  # makes the reference pass close to its goals
+
+
+class Scaling:
+    """A linear-quadratic tracker for the problem, and the sizes that it reveals.
+
+    A kernel's mean control is about `mean_size * control_unit`, and such controls move the state
+    by about `mean_size * state_unit`. For the factors, `factor_size` takes that place.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        kernels: GaussianMixture,
+        model: LinearModel,
+        goals: Sequence[Goal],
+        cells: Sequence[Cells],
+    ) -> None:
+        self.model, count = model, len(kernels.weights)
+        self._Q, self._R = problem.cost.quadratic_weights(*model.shape)
+        self.tolerance = tolerance = problem.state_scale
+        self.control_unit = 1 / deviations(self._R).mean(0)
+        aims = [(goal, goal.means[..., None]) for goal in goals]
+        self.feedback, self._pushes, one_deviation = self._design(aims, model.drift)
+        self._deviation = {"state": tolerance, "control": one_deviation * self.control_unit}
+        self.growth = max(_log_growth(A * tolerance / tolerance[:, None]) for A in model.A)
+
+        noise = root(np.sum(model.D @ model.D.mT, axis=1))
+        efforts = [self._effort(root(kernels.covariances)) * count**0.5, self._effort(noise)]
+        self.factor_size = float(np.linalg.norm(efforts) / np.sqrt(count + 1))
+        if goals[0].exact:
+            self.factor_size = max(self.factor_size, self._widening(goals[0]))
+        self.means = Moments(kernels.weights, *self.fly(kernels.means[..., None]))
+        self.mean_size = self._size(self.means.controls)
+        self.state_unit = self._reach()
+        detour = max([0, *map(self._detour, cells)])
+        self.mean_size = max(self.mean_size, self.factor_size, detour) or one_deviation
+        self.factor_size = self.factor_size or self.mean_size
+        self.state_unit = nonzero_or(self.state_unit, tolerance / self.mean_size)
+
+    def fly(self, start: Array, mean: bool = True) -> tuple[Array, Array]:
+        """The tracker's flight from columns (K, n, c): a `mean` to its goals, the rest to zero."""
+        first = np.eye(1, start.shape[-1])
+        return self._track(start, self._pushes * first if mean else 0 * self._pushes[:1], mean)
+
+    def _track(self, start: Array, pushes: Array, mean: bool) -> tuple[Array, Array]:
+        return self.model.fly(start, lambda k, x: self.feedback[:, k] @ x + pushes[:, k], mean)
+
+    def regulator(self, goals: Sequence[Goal], weight: float) -> Array:
+        """The tracker's gains, if a deviation from these goals had only this weight."""
+        aims = [(goal, goal.means[..., None]) for goal in goals]
+        return self._design(aims, self.model.drift, weight)[0]
+
+    def unit(self, on: str) -> Array:
+        """The unit of each coordinate of the state or the control."""
+        return self.state_unit if on == "state" else self.control_unit
+
+    def leverage(self, cells: Cells) -> Array:
+        """How far controls of size one move the face of each cell."""
+        return np.linalg.norm(cells.G * self.unit(cells.constraint.on), axis=(-2, -1))
+
+    def resolution(self, cells: Cells) -> Array:
+        """What one target deviation, or the control that makes one, is to the face of each cell."""
+        return np.linalg.norm(cells.G * self._deviation[cells.constraint.on], axis=(-2, -1))
+
+    def _design(
+        self, aims: list[tuple[Goal, Array]], drift: Array, weight: float = GOAL_WEIGHT
+    ) -> tuple[Array, Array, float]:
+        """The Riccati recursion for u = feedback x + push, and a control that moves the state by
+        one target deviation in one step."""
+        model, x, u = self.model, self.tolerance, self.control_unit
+        A, B = model.A * x / x[:, None], model.B * u / x[:, None]
+        Q, R = self._Q * np.outer(x, x), self._R * np.outer(u, u)
+        drift, one_deviation = (drift / x)[..., None], 1 / (np.abs(B).max() or 1.0)
+        value = np.zeros_like(A[:, 0])
+        count, _, columns = aims[0][1].shape
+        pull, pushes = (
+            np.zeros((count, len(x), columns)),
+            np.empty((count, len(R), len(u), columns)),
+        )
+        feedback = np.empty_like(B.mT)
+        weight = weight * (one_deviation**2 + Q.max())
+        for k in reversed(range(len(R))):
+            for goal, aim in (pair for pair in aims if pair[0].step == k + 1):
+                scale = np.linalg.norm(goal.G * x, axis=1)[:, None]
+                G = goal.G * x / scale
+                value = value + weight * G.T @ G
+                pull = pull + weight * G.T @ (aim / scale)
+            a, b, pull = A[:, k], B[:, k], pull - value @ drift[:, k]
+            response = np.linalg.solve(R[k] + b.mT @ value @ b, b.mT)
+            feedback[:, k], pushes[:, k] = -response @ value @ a, response @ pull
+            closed = a + b @ feedback[:, k]
+            value = Q[k] + feedback[:, k].mT @ R[k] @ feedback[:, k] + closed.mT @ value @ closed
+            pull = closed.mT @ pull
+        return u[:, None] * feedback / x, u[:, None] * pushes, float(one_deviation)
+
+    def _size(self, controls: Array) -> float:
+        """The root-mean-square size of controls (K, N, m, c), over the kernels and steps."""
+        scaled = controls / self.control_unit[:, None]
+        return float(np.linalg.norm(scaled) / np.sqrt(np.prod(controls.shape[:2])))
+
+    def _effort(self, factors: Array) -> float:
+        return self._size(self.fly(factors, mean=False)[1]) if factors.any() else 0.0
+
+    def _widening(self, goal: Goal) -> float:
+        """The size of control that spreads a point out to the goal's deviations."""
+        count, (p, n) = len(self.model.A), goal.G.shape
+        ends = np.broadcast_to(np.diag(goal.deviations.mean(0)), (count, p, p))
+        pushes = self._design([(goal, ends)], 0 * self.model.drift)[1]
+        return self._size(self._track(np.zeros((count, n, p)), pushes, mean=False)[1])
+
+    def _detour(self, cells: Cells) -> float:
+        """The size of control that it takes to bring the mean paths inside a constraint."""
+        breach = -cells.clearance(self.means).margins
+        return float(np.max(breach / nonzero_or(self.leverage(cells), np.inf)))
+
+    def _reach(self) -> Array:
+        """How far unit controls move each coordinate while the tracker holds the state."""
+        model = self.model
+        closed, pushes = model.A + model.B @ self.feedback, model.B * self.control_unit
+        gramians = np.empty_like(closed)
+        gramian, gains = np.zeros_like(closed[:, 0]), pushes @ pushes.mT
+        for k in range(model.shape[0]):
+            gramians[:, k] = gramian = closed[:, k] @ gramian @ closed[:, k].mT + gains[:, k]
+        return deviations(gramians).max(axis=(0, 1))
+
+
+def _log_growth(A: Array) -> float:
+    """The logarithm of the factor by which the fastest mode grows over the horizon."""
+    product, growth = np.eye(A.shape[1]), 0.0
+    for step in A:
+        product = step @ product
+        size = np.abs(product).max() or 1.0
+        product, growth = product / size, growth + np.log(size)
+    return float(growth + np.log(max(np.abs(np.linalg.eigvals(product)).max(), 1e-300)))

@@ -1,0 +1,54 @@
+"""The cells that the program holds.
+
+Few cells of the chance constraints ever bind, so the program holds only a working set of them,
+grown until the policy breaks none. The optimum is that of the whole program.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from gmlib.program.back_off import TOUCHING
+from gmlib.support.linalg import Array, Mask
+
+# With the broken cells come those likely to break next, which saves a solve: the cells with less
+# slack than NEAR units plus DEPTH of the worst breach, and those a few steps from a broken one.
+NEAR, DEPTH, NEIGHBOURS = 0.2, 0.3, 2
+# In a small set more cells cost less than compiling again, so the FEW tightest within FAR join too.
+FEW, FAR = 64, 0.7
+# Cells with more slack than KEEP units are dropped, if that leaves less than PRUNE of the set.
+KEEP, PRUNE = 0.02, 0.7
+
+
+class WorkingSet:
+    """A mask for each constraint. `slacks` are always in the units of their cells."""
+
+    def __init__(self, shapes: Sequence[tuple[int, ...]]) -> None:
+        self.masks = [np.zeros(shape, bool) for shape in shapes]
+
+    def include(self, masks: Sequence[Mask]) -> None:
+        """Add these cells."""
+        for working, more in zip(self.masks, masks, strict=True):
+            working |= more
+
+    def grow(self, slacks: Sequence[Array]) -> bool:
+        """Add the cells that are broken and those that nearly are. False if none is broken."""
+        worst = [np.min(s[~w], initial=np.inf) for s, w in zip(slacks, self.masks, strict=True)]
+        if min(worst, default=np.inf) >= TOUCHING:
+            return False
+        cheap = min(FAR, np.sort(np.concatenate(slacks, axis=None))[:FEW][-1])
+        for slack, working, depth in zip(slacks, self.masks, worst, strict=True):
+            working |= _with_neighbours((slack < TOUCHING) & ~working)
+            working |= slack < max(cheap, NEAR - DEPTH * min(depth, 0))
+        return True
+
+    def prune(self, slacks: Sequence[Array]) -> None:
+        """Drop the cells with room to spare, if they are enough to pay for compiling again."""
+        kept = [w & _with_neighbours(s < KEEP) for w, s in zip(self.masks, slacks, strict=True)]
+        if sum(map(np.count_nonzero, kept)) < PRUNE * sum(map(np.count_nonzero, self.masks)):
+            self.masks = kept
+
+
+def _with_neighbours(cells: Mask) -> Mask:
+    return maximum_filter1d(cells, 2 * NEIGHBOURS + 1, axis=1)

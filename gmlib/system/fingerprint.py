@@ -1,0 +1,51 @@
+"""A few steps of a nonlinear system, by which it is known again when a solution is loaded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmlib.support.linalg import Array
+from gmlib.system.nonlinear import NonlinearSystem
+
+# Another integrator of the same rate agrees to this share of the spread, and of the state.
+OF_SPREAD, OF_STATE = 1e-4, 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Fingerprint:
+    """For each step, (samples, dimension) arrays of what went in and what came out."""
+
+    states: Array
+    controls: Array
+    noise: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, system: NonlinearSystem, states: Array, controls: Array) -> "Fingerprint":
+        """Along flights (S, N + 1, n) and (S, N, m)."""
+        x, u = states[:, :-1].swapaxes(0, 1), controls.swapaxes(0, 1)
+        shape = (*x.shape[:2], system.channels(x[0, 0], u[0, 0]))
+        w = np.random.default_rng(0).standard_normal(shape)
+        return cls(x, u, w, _ends(system, x, u, w))
+
+    def difference(self, system: NonlinearSystem, scale: Array) -> str | None:
+        """How a system differs from this one. `scale` is a length in each coordinate."""
+        x, u, w = self.states, self.controls, self.noise
+        if (system.states, system.controls) != (x.shape[-1], u.shape[-1]):
+            return f"that had {x.shape[-1]} states and {u.shape[-1]} controls"
+        system.check_horizon(len(x))
+        if (channels := system.channels(x[0, 0], u[0, 0])) != w.shape[-1]:
+            return f"that had {w.shape[-1]} channels of noise, and this has {channels}"
+        ends = _ends(system, x, u, w)
+        allowed = OF_SPREAD * scale + OF_STATE * np.abs(self.ends).max(axis=(0, 1))
+        if not (wrong := np.argwhere(np.abs(ends - self.ends) > allowed)).size:
+            return None
+        at = tuple(wrong[0])
+        return (
+            f"at step {at[0]}, coordinate {at[2]} goes to {ends[at]:.9g}, "
+            f"and it went to {self.ends[at]:.9g}"
+        )
+
+
+def _ends(system: NonlinearSystem, x: Array, u: Array, w: Array) -> Array:
+    return np.array([system.advance(k, x[k], u[k], w[k]) for k in range(len(x))])

@@ -1,0 +1,1 @@
+"""Endings beyond the paper's bound: an exact terminal law, and a mixture as the target."""

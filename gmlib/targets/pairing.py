@@ -1,0 +1,122 @@
+"""Pairing the initial kernels with the target's (Balci and Bakolas, arXiv 2311.08500)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from gmlib import allocation
+from gmlib.distributions.gaussian import Gaussian
+from gmlib.problem import Problem
+from gmlib.program.planner import Allocate, Planner
+from gmlib.routes import Routes
+from gmlib.scp import local_search, tangents
+from gmlib.support.errors import InfeasibleError, SolverError
+from gmlib.support.linalg import Array
+from gmlib.targets.exact import with_ending
+
+PRICE_TOLERANCE = 1e-2
+NewPlanner = Callable[[Problem, Routes], Planner]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a pair has to meet when it is priced."""
+
+    allocate: Allocate | None  # None for no chance constraints
+    covariances: bool = True
+
+
+def is_paired(problem: Problem) -> bool:
+    """Whether there is a choice of routes. Then a failure proves nothing about the others."""
+    return all(np.count_nonzero(law.weights) > 1 for law in (problem.initial, problem.target))
+
+
+def pairings(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Routes]:
+    """Routes to try in turn, each once. `uneven` says that the risk need not be uniform."""
+    supply, demand = problem.initial.weights, problem.target.weights
+    plans = _plans(problem, uneven, planner) if is_paired(problem) else ()
+    tried: list[Array] = []
+    for plan in chain(plans, [np.outer(supply, demand)]):  # the last pools the most kernels
+        if not any(np.allclose(plan, other, rtol=1e-9, atol=0) for other in tried):
+            tried.append(plan)
+            yield Routes.from_plan(problem, plan)
+
+
+def _plans(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Array]:
+    """Price every pair by steering it alone, then move the mass at the least total price.
+
+    A pair that fails alone can do in the whole program: with more of the risk, or in a pool with
+    narrower kernels. So the terms are eased, and in the end dropped, which leaves a plan on which
+    to say what is wrong.
+    """
+    hopeful = [Terms(allocation.uniform)]
+    if uneven and problem.constraints:
+        hopeful.append(Terms(allocation.generous))
+    if problem.terminal == "pooled":
+        hopeful.append(replace(hopeful[-1], covariances=False))
+    last_resorts = [Terms(None)] * bool(problem.constraints) + [Terms(None, covariances=False)]
+    supply, demand, found = problem.initial.weights, problem.target.weights, False
+    for terms in hopeful + last_resorts:
+        if found and terms.allocate is None:
+            return
+        prices = np.full((len(supply), len(demand)), np.inf)
+        for i in np.flatnonzero(supply):
+            for j in np.flatnonzero(demand):
+                pair = replace(
+                    problem,
+                    initial=Gaussian(problem.initial.means[i], problem.initial.covariances[i]),
+                    target=Gaussian(problem.target.means[j], problem.target.covariances[j]),
+                    constraints=problem.constraints if terms.allocate else (),
+                )
+                alone = Routes.from_plan(pair, np.ones((1, 1)))
+                prices[i, j] = _price(planner(pair, alone), terms)
+            if np.isinf(prices[i]).all():
+                break
+        if (plan := _cheapest_plan(prices, supply, demand)) is not None:
+            found = True
+            yield plan
+
+
+def _price(planner: Planner, terms: Terms) -> float:
+    request = planner.request(terms.allocate or ())
+    try:
+        if not terms.covariances:
+            request = tangents.anchored(planner, request) if planner.covariances else request
+            request = replace(request, goals=[replace(goal, pools=[]) for goal in request.goals])
+        elif planner.goals[0].exact:
+            request = with_ending(planner, request)
+        return local_search.best(planner, request, PRICE_TOLERANCE).cost
+    except InfeasibleError:
+        return np.inf
+    except SolverError:
+        if terms == Terms(allocation.uniform) and not request.cells:
+            raise
+        return np.inf  # solvers fail on the edge of feasibility, and the pair is as good as lost
+
+
+def _cheapest_plan(prices: Array, supply: Array, demand: Array) -> Array | None:
+    """The transport plan, or None if the pairs with a finite price cannot carry all the mass."""
+    origin, destination = np.nonzero(np.isfinite(prices))
+    if set(origin) != set(np.flatnonzero(supply)):
+        return None
+    rows, columns = np.r_[origin, len(supply) + destination], np.tile(np.arange(len(origin)), 2)
+    result = linprog(
+        prices[origin, destination] / (prices[origin, destination].max() or 1),
+        A_eq=sparse.coo_array(
+            (np.ones(len(rows)), (rows, columns)), (sum(prices.shape), len(origin))
+        ),
+        b_eq=np.r_[supply, demand],
+        options={"primal_feasibility_tolerance": 1e-10},
+    )
+    if not result.success:
+        return None
+    plan = np.zeros_like(prices)
+    plan[origin, destination] = np.where(result.x > 1e-14, result.x, 0)
+    for i in np.flatnonzero(supply):  # a kernel lighter than the tolerance still needs a route
+        shares = plan[i] if plan[i].any() else np.arange(len(demand)) == prices[i].argmin()
+        plan[i] = supply[i] * shares / shares.sum()
+    return plan

@@ -1,0 +1,111 @@
+"""The likeliest way to break a cell: the shortest zeta with mean + factor @ zeta out of bounds."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from gmlib.constraints.chance import ChanceConstraint
+from gmlib.constraints.keep_out import KeepOut, KeepOutPolytope, Zones
+from gmlib.support.linalg import Array, nonzero_or
+
+FAR = 40  # standard deviations, whose chance is zero in floating point
+
+
+def nearest_breaches(
+    constraint: ChanceConstraint, means: Array, factors: Array, bounds: Array
+) -> tuple[Array, Array]:
+    """Unit directions (cells, starts, rank) of local optima, and the distances (cells, starts).
+
+    The columns of each factor are orthogonal, with the longest first.
+    """
+    if isinstance(constraint, KeepOut):
+        points = _into_balls(means, factors, -bounds, barrier=0)[0]
+    elif isinstance(constraint, KeepOutPolytope):
+        rooms = -bounds[:, None] - means
+        points = np.array([_into_polytope(*cell) for cell in zip(factors, rooms, strict=True)])
+    else:
+        return _out_of_convex_sets(constraint, means, factors, bounds)
+    return unit(points[:, None]), np.linalg.norm(points[:, None], axis=-1)
+
+
+def zone_moments(zone: Zones, means: Array, factors: Array, bounds: Array) -> Array:
+    """Roughly the [mean, factor] of zeta given that it is in the zone, by Laplace's method."""
+    rank = factors.shape[-1]
+    if isinstance(zone, KeepOut):
+        points, curvatures = _into_balls(means, factors, -bounds, barrier=rank)
+        spreads = np.eye(rank) / np.sqrt(curvatures)[:, None]
+    else:
+        points, spreads = _within_polytopes(factors, -bounds[:, None] - means)
+    return np.concatenate([points[..., None], spreads], axis=-1)
+
+
+def _out_of_convex_sets(
+    constraint: ChanceConstraint, means: Array, factors: Array, bounds: Array
+) -> tuple[Array, Array]:
+    """Follow a line to the boundary and turn to the normal there, which never leads further."""
+    eye, means, bounds = np.eye(factors.shape[-1]), means[:, None], bounds[:, None]
+
+    def normals(points: Array) -> Array:
+        images, nudges = (means + points @ factors.mT)[:, :, None], 1e-3 * factors.mT[:, None]
+        return unit(constraint.size(images + nudges) - constraint.size(images - nudges))
+
+    def distances(directions: Array) -> Array:
+        high = constraint.safe_interval(means, directions @ factors.mT, bounds)[1]
+        return np.where(constraint.size(means) > bounds, 0, high.clip(0, 10 * FAR))
+
+    axes = np.broadcast_to(np.r_[eye[:2], -eye[:2]], (len(means), 4, len(eye)))
+    directions = np.concatenate([normals(0 * axes[:, :1]), axes], axis=1)
+    for _ in range(8):
+        directions = normals(distances(directions)[..., None] * directions)
+    return directions, distances(directions)
+
+
+def _into_balls(means: Array, factors: Array, radii: Array, barrier: int) -> tuple[Array, Array]:
+    """The zeta that minimises |zeta|^2 - barrier log(radius^2 - |mean + factor zeta|^2).
+
+    It also minimises |zeta|^2 + t |mean + factor zeta|^2 for some t, which bisection finds. Half
+    the Hessian of that is diagonal, and is returned too.
+    """
+    variances, pulls = np.sum(factors**2, axis=1), np.vecmat(means, factors)
+    t = np.exp(-64) / nonzero_or(variances[:, :1])
+    for stride in 64 / 2.0 ** np.arange(32):
+        trial = t * np.exp(stride)
+        points = -trial * pulls / (1 + trial * variances)
+        rooms = radii**2 - np.sum((means + np.matvec(factors, points)) ** 2, axis=1)
+        t = np.where(trial * rooms[:, None] < barrier, trial, t)
+    reached = t * nonzero_or(variances[:, :1]) < np.exp(63)
+    return np.where(reached, points, 10 * FAR), 1 + reached * t * variances
+
+
+def _within_polytopes(factors: Array, rooms: Array) -> tuple[Array, Array]:
+    """The zeta that minimises |zeta|^2 / 2 - sum log(room - factor zeta), by Newton's method.
+
+    That runs on the dual, which needs no point inside to start from. A root of the inverse Hessian
+    is returned too.
+    """
+    sizes = nonzero_or(np.hypot(np.linalg.norm(factors, axis=-1), rooms))
+    factors, rooms, pulls = factors / sizes[..., None], rooms / sizes, np.ones_like(rooms)
+    for _ in range(40):
+        scaled = pulls[..., None] * factors
+        gradient = np.matvec(scaled, scaled.sum(axis=1)) + pulls * rooms - 1
+        hessian = scaled @ scaled.mT + np.eye(rooms.shape[1])
+        step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
+        step /= np.maximum(2 * step.max(axis=1, keepdims=True), 1)
+        pulls = np.minimum(pulls * (1 - step), 1e6)
+    _, lengths, axes = np.linalg.svd(scaled, full_matrices=False)
+    return -scaled.sum(axis=1), axes.mT / np.hypot(1, lengths)[:, None]
+
+
+def _into_polytope(factor: Array, room: Array) -> Array:
+    """The shortest zeta with factor @ zeta <= room, by Lawson and Hanson's least squares."""
+    rows = np.c_[factor, room]
+    rows /= -nonzero_or(np.linalg.norm(rows, axis=1, keepdims=True))
+    last = np.eye(rows.shape[1])[-1]
+    residual = rows.T @ nnls(rows.T, last, maxiter=100 * len(rows))[0] - last
+    reached = -residual[-1] > 1 / (10 * FAR) ** 2
+    return -residual[:-1] / residual[-1] if reached else np.full(factor.shape[1], 10.0 * FAR)
+
+
+def unit(vectors: Array) -> Array:
+    """Each vector at length 1, and the first axis in place of zero."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.where(lengths > 0, vectors / nonzero_or(lengths), np.eye(vectors.shape[-1])[0])

@@ -1,0 +1,106 @@
+"""Does a policy keep the problem's promises? Judged in NumPy, with no trust in the solver."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gmlib.constraints.cells import Cells
+from gmlib.constraints.keep_out import faced
+from gmlib.distributions.gaussian import GaussianMixture
+from gmlib.goals import Goal, goals
+from gmlib.policy import Policy, propagate
+from gmlib.problem import Problem
+from gmlib.routes import Routes
+from gmlib.support.linalg import Array, spectral_norm
+from gmlib.support.moments import Moments
+
+TERMINAL_TOLERANCE = 2e-6  # in the target's standard deviations
+
+
+def solution_fault(
+    problem: Problem,
+    policy: Policy,
+    cost: float,
+    risks: Sequence[Array],
+    sides: Sequence[Array | None],
+) -> str | None:
+    """`policy_fault`, for a policy that may have been made for another problem, or cost more."""
+    if not _expects(policy, problem):
+        return "it was made for another system"
+    start, kernels, origins = problem.start, policy.kernels, policy.routes[:, 0]
+    masses = [
+        (np.bincount(ends, kernels.weights, len(law.weights)), law.weights)
+        for ends, law in zip(policy.routes.T, (start, problem.target), strict=True)
+    ]
+    laws = [
+        (kernels.means, start.means[origins]),
+        (kernels.covariances, start.covariances[origins]),
+    ]
+    if not all(np.allclose(*pair, rtol=0, atol=1e-8) for pair in masses) or not all(
+        np.allclose(*pair, rtol=1e-12, atol=1e-12 * np.abs(pair[1]).max()) for pair in laws
+    ):
+        return "it was made for another initial or target distribution"
+    if fault := policy_fault(problem, policy, risks, sides):
+        return fault
+    true = problem.cost.value(propagate(policy))
+    return (
+        None
+        if np.isclose(cost, true, rtol=1e-7, atol=1e-14)
+        else f"it costs {true:g}, not {cost:g}"
+    )
+
+
+def _expects(policy: Policy, problem: Problem) -> bool:
+    """Whether the policy's model is the problem's. Only a fingerprint can tell nonlinear ones."""
+    if not problem.linear:
+        return policy.linearization is not None
+    ours, its = vars(problem.model), vars(policy.model)
+    return all(np.array_equal(ours[part], its[part]) for part in ours)
+
+
+def policy_fault(
+    problem: Problem, policy: Policy, risks: Sequence[Array], sides: Sequence[Array | None] = ()
+) -> str | None:
+    """The first promise that a policy breaks with this allocation of risk and these sides."""
+    kernels, moments = policy.kernels, propagate(policy)
+    live = kernels.weights > 0
+    moments = Moments(kernels.weights[live], moments.states[live], moments.controls[live])
+    for index, cells in enumerate(
+        faced(problem.cells, [s if s is None else s[live] for s in sides])
+    ):
+        if not cells.slack(cells.clearance(moments), risks[index][live]).min() >= 0:
+            return f"it breaks {problem.label(index)}"
+        if excess := overspending([cells], kernels.weights, [risks[index]]):
+            return f"it spends {1 + excess:.6g} times the risk of {problem.label(index)}"
+    mixture = GaussianMixture(moments.weights, kernels.means[live], kernels.covariances[live])
+    return goal_fault(goals(problem, Routes(mixture, *policy.routes[live].T)), moments)
+
+
+def goal_fault(goals: Sequence[Goal], moments: Moments[Array]) -> str | None:
+    """The first goal that these moments miss, and by how much."""
+    for goal in goals:
+        state = moments.states[:, goal.step]
+        miss = np.abs(state[..., 0] @ goal.G.T - goal.means)
+        rounding = 1e-11 * np.abs(moments.states[..., 0]).max(axis=1) @ np.abs(goal.G.T)
+        if not np.all(miss <= TERMINAL_TOLERANCE * goal.deviations + rounding):
+            worst = np.max(miss / goal.deviations)
+            return f"it misses the {goal.name} mean by {worst:.2g} standard deviations"
+        if not (error := spread_error(goal, moments)) <= TERMINAL_TOLERANCE:
+            return f"it misses the {goal.name} covariance by {2 * error:.2g}, relative"
+    return None
+
+
+def spread_error(goal: Goal, moments: Moments[Array]) -> float:
+    """By what share the spread exceeds a goal's bound, or differs from it if the goal is exact."""
+    factors = goal.whitening @ moments.states[:, goal.step, :, 1:]
+    if goal.exact:
+        return float(np.abs(np.linalg.svd(factors, compute_uv=False) - 1).max())
+    pooled = (np.hstack([*(np.sqrt(w)[:, None, None] * factors[pool])]) for pool, w in goal.pools)
+    return float(max(map(spectral_norm, pooled), default=0) - 1)
+
+
+def overspending(cells: Sequence[Cells], weights: Array, risks: Sequence[Array]) -> float:
+    """By what share the most overspent budget is overspent, beyond rounding; otherwise zero."""
+    each = zip(cells, risks, strict=True)
+    load = np.max([0, *(c.spent(weights, r).max() / c.constraint.risk for c, r in each)])
+    return 0.0 if load <= 1 + 1e-12 else float(load - 1)
