@@ -1,6 +1,6 @@
 """Import paths of earlier releases, such as `gmlib.errors` and `gmlib.model.costs`, keep working.
 
-So do pickles, which name a class by its path. Only modules that held public objects are listed.
+Only modules that held public objects are listed.
 """
 
 import sys
@@ -18,20 +18,16 @@ MOVED = {
     "flight.policy": "policy",
     "flight.simulation": "simulation",
     "loops.allocation": "allocation",
-    "model.cells": "constraints.cells",
     "model.cone": "constraints.cone",
     "model.constraints": "constraints.chance",
     "model.costs": "costs",
     "model.distributions": "distributions.gaussian",
-    "model.fingerprint": "system.fingerprint",
-    "model.geometry": "constraints.geometry",
     "model.keep_out": "constraints.keep_out",
     "model.linear_model": "system.linear_model",
     "model.navigation": "system.navigation",
     "model.nonlinear_system": "system.nonlinear",
     "model.problem": "problem",
     "model.system": "system.linear",
-    "model.tails": "constraints.tails",
     "model.user_function": "system.user_function",
     "model.waypoints": "constraints.waypoints",
 }

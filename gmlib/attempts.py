@@ -12,8 +12,8 @@ from gmlib.goals import EDGE
 from gmlib.problem import Problem
 from gmlib.program.forms import can_fall_back, has_zones
 from gmlib.program.planner import Planner
-from gmlib.program.request import Request
 from gmlib.program.solvers import Solver
+from gmlib.program.subproblem import Subproblem
 from gmlib.routes import Routes
 from gmlib.scp.guess import for_routes
 from gmlib.scp.obstacles import Sides
@@ -25,7 +25,7 @@ from gmlib.support.moments import Moments
 from gmlib.targets import exact as exact_terminal
 from gmlib.targets.pairing import pairings
 
-CLOSE = 0.01  # a breach, in units
+CLOSE = 0.01  # a violation, in units
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Options:
 
     @property
     def method(self) -> str | IRA:
-        """How the risks move on from those of `request`."""
+        """How the risks move on from those of `subproblem`."""
         return self.allocation if isinstance(self.allocation, str | IRA) else "uniform"
 
     def planner(self, problem: Problem, routes: Routes) -> Planner:
@@ -54,16 +54,18 @@ class Options:
         shared, searching = self._is_shared(problem, routes), self.method == "optimized"
         return Planner(problem, routes, shared, self.solver, self.tick, searching, self.factors)
 
-    def request(self, planner: Planner) -> Request:
+    def subproblem(self, planner: Planner) -> Subproblem:
         """Problem 2 under the risks that the allocation starts from."""
         problem, routes = planner.problem, planner.routes
         if isinstance(self.allocation, str | IRA):
-            request = planner.request(uniform)
+            subproblem = planner.subproblem(uniform)
         else:
-            request = planner.request(given(problem, routes, self.allocation))
+            subproblem = planner.subproblem(given(problem, routes, self.allocation))
         if has_zones(problem) and (guess := self.guess_for(problem, routes)) is not None:
-            return Sides(problem.cells, planner.scaling(request).state_unit).along(request, guess)
-        return request
+            return Sides(problem.cells, planner.scaling(subproblem).state_unit).along(
+                subproblem, guess
+            )
+        return subproblem
 
     def guess_for(self, problem: Problem, routes: Routes) -> Moments[Array] | None:
         """The guess, with a path for each of these routes."""
@@ -78,19 +80,19 @@ class Options:
         return self.feedforward == "shared"
 
 
-def attempt(problem: Problem, options: Options, any_plan: bool = False) -> tuple[Planner, Record]:
-    """The record has no best plan if none was found. With `any_plan`, the first one ends it."""
+def attempt(problem: Problem, options: Options, any_policy: bool = False) -> tuple[Planner, Record]:
+    """The record has no best iterate if none was found. With `any_policy`, the first one ends it."""
     if problem.terminal == "exact":
         exact_terminal.require_reachable(problem)
     uneven, failed = options.own_risks or options.method == "optimized", []
     for routes in pairings(problem, uneven, replace(options, feedforward=None).planner):
         planner = options.planner(problem, routes)
-        if (record := _search(planner, options, any_plan)).best is not None:
+        if (record := _search(planner, options, any_policy)).best is not None:
             return planner, record
         failed.append((planner, record))
-        if not any_plan and planner.covariances and _is_close(record) and can_fall_back(problem):
+        if not any_policy and planner.covariances and _is_close(record) and can_fall_back(problem):
             planner = replace(options, factors=True).planner(problem, routes)
-            if (record := _search(planner, options, any_plan)).best is not None:
+            if (record := _search(planner, options, any_policy)).best is not None:
                 return planner, record
     return failed[0]
 
@@ -98,7 +100,7 @@ def attempt(problem: Problem, options: Options, any_plan: bool = False) -> tuple
 def _is_close(record: Record) -> bool:
     """Whether a search failed for want of accuracy, as it can on the edge of feasibility."""
     if isinstance(record.failure, NotFoundError):
-        return record.failure.plan.excess < CLOSE
+        return record.failure.iterate.excess < CLOSE
     return isinstance(record.failure, SolverError)
 
 
@@ -108,24 +110,24 @@ def least_margin(planner: Planner) -> float:
     return min((goal.margin(cells) for goal, cells in pairs), default=inf)
 
 
-def _search(planner: Planner, options: Options, any_plan: bool) -> Record:
-    request = options.request(planner)
+def _search(planner: Planner, options: Options, any_policy: bool) -> Record:
+    subproblem = options.subproblem(planner)
     try:
         # Only the solver's error could take a mean that is fixed on a bound to its safe side.
         if least_margin(planner) <= EDGE:
             raise InfeasibleError("the mean of a goal is not inside the constraints")
         if planner.problem.terminal == "exact":
-            request = _exact(planner, request, options.method)
-        return search(planner, request, options.method, any_plan)
+            subproblem = _exact(planner, subproblem, options.method)
+        return search(planner, subproblem, options.method, any_policy)
     except (InfeasibleError, SolverError) as failure:
         return Record(planner.problem, failure=failure)
 
 
-def _exact(planner: Planner, request: Request, method: str | IRA) -> Request:
+def _exact(planner: Planner, subproblem: Subproblem, method: str | IRA) -> Subproblem:
     try:
-        return exact_terminal.with_ending(planner, request)
+        return exact_terminal.with_ending(planner, subproblem)
     except (InfeasibleError, SolverError):
         if method != "optimized":
             raise
-        ending = exact_terminal.with_ending(planner, planner.request(generous))
-        return replace(ending, risks=request.risks)
+        ending = exact_terminal.with_ending(planner, planner.subproblem(generous))
+        return replace(ending, risks=subproblem.risks)

@@ -14,7 +14,7 @@ from gmlib.diagnosis.explanation import explain
 from gmlib.policy import Policy
 from gmlib.problem import Problem
 from gmlib.program.forms import require_room
-from gmlib.program.planner import Plan
+from gmlib.program.planner import Iterate
 from gmlib.program.solvers import Solver
 from gmlib.scp import search as nonlinear
 from gmlib.scp.guess import as_paths
@@ -128,12 +128,12 @@ def check_options(
 
 
 def _with_empty_kernels(
-    problem: Problem, plan: Plan
+    problem: Problem, iterate: Iterate
 ) -> tuple[Policy, tuple[Array, ...], tuple[Array | None, ...]]:
     """Put back the kernels of weight 0, with no gain or risk, so that indices are the user's."""
-    policy, kernels = plan.policy, len(problem.initial.weights)
+    policy, kernels = iterate.policy, len(problem.initial.weights)
     if len(problem.target.weights) > 1 or len(policy.routes) == kernels:
-        return policy, tuple(plan.answer.risks), plan.sides
+        return policy, tuple(iterate.answer.risks), iterate.sides
 
     def padded(array: Array) -> Array:
         whole = np.zeros((kernels, *array.shape[1:]))
@@ -152,5 +152,5 @@ def _with_empty_kernels(
     if (model := policy.linearization) is not None:
         A, B, drift, D = map(padded, (model.A, model.B, model.drift, model.D))
         whole = replace(whole, linearization=LinearModel(A, B, drift, D))
-    sides = tuple(None if each is None else padded(each) for each in plan.sides)
-    return whole, tuple(map(padded, plan.answer.risks)), sides
+    sides = tuple(None if each is None else padded(each) for each in iterate.sides)
+    return whole, tuple(map(padded, iterate.answer.risks)), sides

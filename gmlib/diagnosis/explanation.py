@@ -58,7 +58,7 @@ class _Case:
         self.risk = 'allocation="optimized"' if self.optimized else self.risk
         self.outside = least_margin(planner) < -EDGE
         self.goals = planner.goals
-        self.together = self.trials.shortfall(requirements(planner.request(())))
+        self.together = self.trials.shortfall(requirements(planner.subproblem(())))
 
     def lines(self) -> list[str]:
         """The message, or nothing if the fault is the solver's."""
@@ -128,7 +128,7 @@ class _Case:
             for name in (name for name in self.missed if name not in missed):
                 yield f"The {name} is out of reach of a shared feedforward: use {PER_KERNEL}."
             if not missed and self.together is None:
-                planner, record = attempt(self.problem, options, any_plan=True)
+                planner, record = attempt(self.problem, options, any_policy=True)
                 if record.best is None and record.failure is not None:
                     yield f"With that alone: {explain(planner, options, record.failure)}"
         steps = display.count(self.problem.horizon, "step")
@@ -153,7 +153,7 @@ class _Case:
         broken = together.broken if together else []
         joint = trials.loosening(together) if together else []
         single = dict(zip(broken, joint, strict=False)) if len(broken) == 1 else {}
-        every = requirements(self.prover.options.planner(self.problem, self.routes).request(()))
+        every = requirements(self.prover.options.planner(self.problem, self.routes).subproblem(()))
         suspects = [r for r in [*broken, *(together.tight if together else every)] if r in every]
         others = (r for r in dict.fromkeys(suspects) if broken != [r])
         for r in trials.affordable(others):
@@ -204,7 +204,7 @@ class _Case:
             label, breaks = self.problem.label(c), found.breaks(c)
             start = copy(cells)
             start.steps = np.zeros_like(cells.steps)
-            risks = start.risk_in_use(start.clearance(found.plan.moments))[:, 0].max(axis=1)
+            risks = start.risk_in_use(start.clearance(found.iterate.moments))[:, 0].max(axis=1)
             allowed = cells.even_risk if cells.steps[0] == 0 else cells.constraint.risk
             if cells.steps[0] <= 1 and breaks[:, 0].any() and risks.max() > allowed:
                 yield (
@@ -227,7 +227,7 @@ class _Case:
 
     def _on_options(self) -> Iterator[str]:
         problem, trials = self.problem, self.trials
-        if isinstance(self.failure, NotFoundError) and not self.failure.plan.breach:
+        if isinstance(self.failure, NotFoundError) and not self.failure.iterate.violation:
             yield str(self.failure)
         blamed = not self.together or any(isinstance(r, int) for r in self.together.tight)
         if blamed and problem.constraints and self.any_split and not self.paired:

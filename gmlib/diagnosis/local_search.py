@@ -5,7 +5,7 @@ from itertools import product
 
 from gmlib.goals import EDGE
 from gmlib.problem import Problem
-from gmlib.program.planner import Plan, Planner
+from gmlib.program.planner import Iterate, Planner
 from gmlib.scp.outer_loop import NotFoundError
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Indices
@@ -37,14 +37,14 @@ def may_be_the_model(failure: Exception | None) -> bool:
 
 
 def not_found(problem: Problem, failure: Exception | None) -> Exception:
-    """The error for a search that had no plan to fly."""
-    if isinstance(failure, NotFoundError) and (broken := list(_broken(problem, failure.plan))):
-        lines = [f"A local search found no policy. {NO_PROOF} Its last plan:", *broken]
+    """The error for a search that had no iterate to fly."""
+    if isinstance(failure, NotFoundError) and (broken := list(_broken(problem, failure.iterate))):
+        lines = [f"A local search found no policy. {NO_PROOF} Its last iterate:", *broken]
         return InfeasibleError("\n".join([*lines, f"Loosen that. {NARROWER} {ELSEWHERE}"]))
-    if isinstance(failure, NotFoundError) and not failure.plan.misfit:
+    if isinstance(failure, NotFoundError) and not failure.iterate.misfit:
         return InfeasibleError(f"{failure} {NO_PROOF} {NARROWER}")
     if isinstance(failure, NotFoundError):
-        reason = "the linear models kept changing with the plan"
+        reason = "the linear models kept changing with the iterate"
     elif isinstance(failure, InfeasibleError):
         reason = "the linear model about its path cannot be steered to the target and waypoints"
     else:
@@ -68,12 +68,12 @@ def not_kept(
     )
 
 
-def _broken(problem: Problem, plan: Plan) -> Iterator[str]:
-    each = zip(plan.request.cells, plan.clearances, plan.answer.risks, strict=True)
+def _broken(problem: Problem, iterate: Iterate) -> Iterator[str]:
+    each = zip(iterate.subproblem.cells, iterate.clearances, iterate.answer.risks, strict=True)
     for c, (cells, clearance, risks) in enumerate(each):
         if cells.convex and (short := -cells.slack(clearance, risks).min(axis=(0, 2))).max() > 0:
             step = cells.steps[short.argmax()]
             yield f"- lacks a margin of {short.max():.3g} in {problem.label(c)}, at step {step}"
-    for goal in plan.request.goals:
-        if (error := spread_error(goal, plan.moments)) > TERMINAL_TOLERANCE:
+    for goal in iterate.subproblem.goals:
+        if (error := spread_error(goal, iterate.moments)) > TERMINAL_TOLERANCE:
             yield f"- has {(1 + error) ** 2:.3g} times the covariance of the {goal.name}"

@@ -9,7 +9,7 @@ from gmlib.diagnosis.shortfall import Requirement, is_ruled_out, requirements, s
 from gmlib.problem import Problem
 from gmlib.program import size
 from gmlib.program.planner import Planner
-from gmlib.program.request import Request
+from gmlib.program.subproblem import Subproblem
 from gmlib.routes import Routes
 from gmlib.scp.lower_bound import relaxation
 from gmlib.support.errors import InfeasibleError, SolverError
@@ -29,13 +29,15 @@ class Prover:
     routes: Routes
     options: Options
 
-    def rules_out(self, problem: Problem, gives: Requirement | None = None) -> bool:
-        """Whether there is no policy, however far one requirement `gives`."""
-        planner, request = self._convex(problem)
+    def rules_out(self, problem: Problem, relaxed: Requirement | None = None) -> bool:
+        """Whether there is no policy, however far one requirement is `relaxed`."""
+        planner, subproblem = self._convex(problem)
         convex = [c for c, cells in enumerate(problem.cells) if cells.convex]
-        if isinstance(gives, int):
-            gives = convex.index(gives) if gives in convex else None
-        return is_ruled_out(planner, replace(request, gives=() if gives is None else (gives,)))
+        if isinstance(relaxed, int):
+            relaxed = convex.index(relaxed) if relaxed in convex else None
+        return is_ruled_out(
+            planner, replace(subproblem, relaxed=() if relaxed is None else (relaxed,))
+        )
 
     def freed(self, **options: str) -> "Prover":
         """With other options."""
@@ -44,10 +46,10 @@ class Prover:
     def out_of_reach(self, problem: Problem) -> dict[str, str]:
         """The goals that cannot be met even with no constraints, and which part of each."""
         bare = replace(self, options=replace(self.options, allocation="uniform"))
-        planner, request = bare._convex(replace(problem, constraints=()))
+        planner, subproblem = bare._convex(replace(problem, constraints=()))
         missed: dict[str, str] = {}
-        for count in range(1, len(request.goals) + 1):
-            some = replace(request, goals=request.goals[:count])
+        for count in range(1, len(subproblem.goals) + 1):
+            some = replace(subproblem, goals=subproblem.goals[:count])
             try:
                 found = shortfall(planner, some, requirements(some))
                 missed = {str(r): "covariance" for r in found.broken if not found.touches(r)}
@@ -57,16 +59,20 @@ class Prover:
                 continue
         return missed
 
-    def _convex(self, problem: Problem) -> tuple[Planner, Request]:
+    def _convex(self, problem: Problem) -> tuple[Planner, Subproblem]:
         planner = self.options.planner(problem, self.routes)
         free = self.options.method == "optimized"
-        request = planner.request(allocation.generous) if free else self.options.request(planner)
+        subproblem = (
+            planner.subproblem(allocation.generous) if free else self.options.subproblem(planner)
+        )
         if not planner.local:
-            return planner, request
-        risks = [r for r, cells in zip(request.risks, request.cells, strict=True) if cells.convex]
+            return planner, subproblem
+        risks = [
+            r for r, cells in zip(subproblem.risks, subproblem.cells, strict=True) if cells.convex
+        ]
         if not isinstance(problem.cost, QuadraticCost):  # no part of a proof, and slow to solve
             planner = planner.for_problem(replace(problem, cost=QuadraticCost()))
         planner = relaxation(planner)
         if planner.problem.model.D.size and work(planner.problem, False) > QUICK:
             planner = planner.for_problem(planner.problem.without_noise())
-        return planner, planner.request(risks)
+        return planner, planner.subproblem(risks)

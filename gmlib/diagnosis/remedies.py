@@ -69,18 +69,18 @@ class Trials:
             return True
         return False
 
-    def shortfall(self, gives: Sequence[Requirement]) -> Shortfall | None:
+    def shortfall(self, relaxed: Sequence[Requirement]) -> Shortfall | None:
         """The least that these requirements have to give, if that is found to be enough."""
         options = replace(self.options, tick=self._count_or_stop)
         planner = options.planner(self.problem, self._routes)
         with suppress(InfeasibleError, SolverError, _SpentError):
             return shortfall(
-                planner, options.request(planner), gives, options.method == "optimized"
+                planner, options.subproblem(planner), relaxed, options.method == "optimized"
             )
         return None
 
     def loosening(self, found: Shortfall) -> list[str]:
-        """The lines of a change to all that a plan breaks, or none if no margin makes it work."""
+        """The lines of a change to all that an iterate breaks, or none if no margin makes it work."""
         for margin in self._margins if found.broken else ():
             amounts = {r: found.amounts(r, margin) for r in found.broken}
             if self.works(_eased(self.problem, amounts)):

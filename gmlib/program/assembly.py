@@ -1,4 +1,4 @@
-"""From a request to cvxpy and back: Problem 2, wrapped in what the request adds to it."""
+"""From a subproblem to cvxpy and back: Problem 2, wrapped in what the subproblem adds to it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -8,15 +8,15 @@ import numpy as np
 
 from gmlib.costs import Cost
 from gmlib.program.decisions import Decisions
-from gmlib.program.elastic import Elastic
 from gmlib.program.problem_2 import problem_2
 from gmlib.program.quantiles import FixedQuantiles, VariableQuantiles
-from gmlib.program.request import Request
 from gmlib.program.rows import ChanceRows, GoalRows
+from gmlib.program.slacks import Slacks
 from gmlib.program.solvers import Solver
+from gmlib.program.subproblem import Subproblem
 from gmlib.support.linalg import Array, Mask
 
-GOAL_HAIRS = 10  # by which a local search backs off the covariance of a goal
+GOAL_BACK_OFFS = 10  # by which a local search backs off the covariance of a goal
 
 
 @dataclass(frozen=True)
@@ -28,72 +28,76 @@ class Answer:
     give: dict[int, Array]  # of each face's bound, for the constraints that gave
     ending_gradient: Array | None  # of the cost, if the terminal factors were prescribed
     paid: float  # for the give, in the cost's own units
-    price_of_hair: float  # what backing off the bounds has cost, to first order
-    breach: float  # that a price allowed, in units
-    worth: float  # of a unit of breach: any higher price would have kept it from being paid
-    exact: bool  # whether the program was the request itself, and took no tangents
+    price_of_back_off: float  # what backing off the bounds has cost, to first order
+    violation: float  # that a price allowed, in units
+    worth: float  # of a unit of violation: any higher price would have kept it from being paid
+    exact: bool  # whether the program was the subproblem itself, and took no tangents
 
 
 class Program:
-    """A request on the cells in `working`, with each bound backed off by its `hair`, in units."""
+    """A subproblem on the cells in `working`, with each bound backed off by its `back_off`, in units."""
 
     def __init__(
         self,
         decisions: Decisions,
         cost: Cost,
-        request: Request,
+        subproblem: Subproblem,
         working: Sequence[Mask],
-        hair: float,
+        back_off: float,
     ) -> None:
-        self._decisions, self._request, self._hair = decisions, request, hair
-        self._working, self._elastic = [mask.copy() for mask in working], Elastic(request)
-        limit = 1 - GOAL_HAIRS * hair if request.price else 1
+        self._decisions, self._subproblem, self._back_off = decisions, subproblem, back_off
+        self._working, self._slacks = [mask.copy() for mask in working], Slacks(subproblem)
+        limit = 1 - GOAL_BACK_OFFS * back_off if subproblem.price else 1
         goals = [
-            GoalRows.of(goal, decisions.scaling, 0.0, limit + self._elastic.widening(goal))
-            for goal in request.goals
+            GoalRows.of(goal, decisions.scaling, 0.0, limit + self._slacks.widening(goal))
+            for goal in subproblem.goals
         ]
-        held = (c for c, mask in enumerate(working) if mask.any() and request.cells[c].convex)
+        held = (c for c, mask in enumerate(working) if mask.any() and subproblem.cells[c].convex)
         self._chances = {c: self._rows(c) for c in held}
         objective, rules = problem_2(decisions, cost, goals, list(self._chances.values()))
 
-        self._ending, target = None, request.goals[0]
-        if request.pull is not None:
-            objective = objective - request.pull.ravel() @ decisions.ends(target).flat()
-        if request.ending is not None:  # (Sigma_N^i)^(1/2) = Sigma_f^(1/2) O_i
-            rules += decisions.rest_of_ending(target, request.ending)
-            if request.ending.size:
-                self._ending = decisions.ends(target).flat() == request.ending.ravel()
+        self._ending, target = None, subproblem.goals[0]
+        if subproblem.pull is not None:
+            objective = objective - subproblem.pull.ravel() @ decisions.ends(target).flat()
+        if subproblem.ending is not None:  # (Sigma_N^i)^(1/2) = Sigma_f^(1/2) O_i
+            rules += decisions.rest_of_ending(target, subproblem.ending)
+            if subproblem.ending.size:
+                self._ending = decisions.ends(target).flat() == subproblem.ending.ravel()
                 rules.append(self._ending)
-        if request.tether is not None:
-            objective = objective + request.tether.penalty(decisions)
-        objective, signs = self._elastic.charge(objective + decisions.penalty())
+        if subproblem.tether is not None:
+            objective = objective + subproblem.tether.penalty(decisions)
+        objective, signs = self._slacks.charge(objective + decisions.penalty())
         self._program = cp.Problem(cp.Minimize(objective), rules + signs)
 
-    def serves(self, request: Request, working: Sequence[Mask], hair: float) -> bool:
+    def serves(self, subproblem: Subproblem, working: Sequence[Mask], back_off: float) -> bool:
         """Whether only the given risks differ, so that cvxpy need not compile again."""
-        names = {field.name for field in fields(request)} - {"risks"}
-        same = all(getattr(request, name) is getattr(self._request, name) for name in names)
+        names = {field.name for field in fields(subproblem)} - {"risks"}
+        same = all(getattr(subproblem, name) is getattr(self._subproblem, name) for name in names)
         same_cells = all(map(np.array_equal, working, self._working))
-        return same and same_cells and hair == self._hair and request.spreads is None
+        return same and same_cells and back_off == self._back_off and subproblem.spreads is None
 
     def solve(self, solver: Solver, risks: Sequence[Array], attempt: int) -> Answer:
         """Hand the program to the solver."""
         quantiles = {c: rows.quantiles for c, rows in self._chances.items()}
         for c, each in quantiles.items():
             each.start(risks[c])
-        (solver if self._request.anchor is None else solver.rough()).run(self._program, attempt)
+        (solver if self._subproblem.reference is None else solver.rough()).run(
+            self._program, attempt
+        )
         gradient = None
         if self._ending is not None:
-            gradient = -np.reshape(self._ending.dual_value, np.asarray(self._request.ending).shape)
+            gradient = -np.reshape(
+                self._ending.dual_value, np.asarray(self._subproblem.ending).shape
+            )
         return Answer(
             np.array(self._decisions.variable.value),
             [quantiles[c].risks() if c in quantiles else r for c, r in enumerate(risks)],
-            self._elastic.give(),
+            self._slacks.give(),
             gradient,
-            self._elastic.paid() * self._decisions.cost_unit,
-            self._hair * self._pressure() * self._decisions.cost_unit,
-            self._elastic.breach(),
-            self._elastic.worth(),
+            self._slacks.paid() * self._decisions.cost_unit,
+            self._back_off * self._pressure() * self._decisions.cost_unit,
+            self._slacks.violation(),
+            self._slacks.worth(),
             self._decisions.exact,
         )
 
@@ -104,15 +108,15 @@ class Program:
         return float(sum(np.sum(rule.dual_value) for rule in rules))
 
     def _rows(self, c: int) -> ChanceRows:
-        request, chosen = self._request, self._working[c]
-        cells, units = request.cells[c], self._decisions.units(request.cells[c])
-        if request.spreads is None:
+        subproblem, chosen = self._subproblem, self._working[c]
+        cells, units = subproblem.cells[c], self._decisions.units(subproblem.cells[c])
+        if subproblem.spreads is None:
             quantiles = FixedQuantiles(cells, chosen)
         else:
-            spreads = request.spreads[c][chosen] / units[chosen][:, None]
-            weights, overspend = self._decisions.reference.weights, self._elastic.overspend
+            spreads = subproblem.spreads[c][chosen] / units[chosen][:, None]
+            weights, overspend = self._decisions.origin.weights, self._slacks.overspend
             quantiles = VariableQuantiles(
-                cells, chosen, weights, request.risks[c], spreads, overspend
+                cells, chosen, weights, subproblem.risks[c], spreads, overspend
             )
-        room = self._elastic.room(c, chosen, units) - self._hair
+        room = self._slacks.room(c, chosen, units) - self._back_off
         return ChanceRows.of(cells, chosen, units, room, quantiles)

@@ -1,23 +1,23 @@
 """How far the program stays from each bound.
 
 A kernel can sit on a bound with no spread, and the solver's error would then decide on which side
-all its samples fall. So bounds are backed off by a hair of their unit.
+all its samples fall. So bounds are backed off by a back_off of their unit.
 """
 
 import numpy as np
 
 from gmlib.support.linalg import Array
 
-FIRST_HAIR, WIDEST_HAIR = 5e-8, 1e-4
-TOUCHING = FIRST_HAIR / 100  # a slack below this could be lost to rounding in flight
+FIRST_BACK_OFF, WIDEST_BACK_OFF = 5e-8, 1e-4
+TOUCHING = FIRST_BACK_OFF / 100  # a slack below this could be lost to rounding in flight
 
 
-def first_hair(covariances: bool) -> float:
+def first_back_off(covariances: bool) -> float:
     """The covariance form is solved less closely, and need not come as close to the optimum."""
-    return 2e-6 if covariances else FIRST_HAIR
+    return 2e-6 if covariances else FIRST_BACK_OFF
 
 
-def widened(hair: float, slack: float, values: Array) -> float:
-    """The hair to ask for, after a solver's answer of these values left only this slack."""
-    widest = WIDEST_HAIR * max(1, np.abs(values).max())
-    return min(max(hair, 4 * (hair - slack)), widest)
+def widened(back_off: float, slack: float, values: Array) -> float:
+    """The back_off to ask for, after a solver's answer of these values left only this slack."""
+    widest = WIDEST_BACK_OFF * max(1, np.abs(values).max())
+    return min(max(back_off, 4 * (back_off - slack)), widest)

@@ -18,13 +18,13 @@ from scipy.sparse.linalg import splu
 from gmlib.costs import Cost
 from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.goals import Goal
-from gmlib.program.anchor import Anchor
 from gmlib.program.covariance_moments import Blocks, CovarianceMoments
 from gmlib.program.decisions import Decisions, Law
 from gmlib.program.exact_gains import ending_exactly
 from gmlib.program.initial_factors import InitialFactors
 from gmlib.program.noise_growth import growth
 from gmlib.program.paths import Paths
+from gmlib.program.reference import Reference
 from gmlib.program.rows import GoalRows
 from gmlib.program.scaling import Scaling
 from gmlib.support.linalg import Array, compressed, nonzero_or, spectral_norm
@@ -33,14 +33,14 @@ from gmlib.support.linalg import Array, compressed, nonzero_or, spectral_norm
 FLOOR = 1e-8
 # The frames allow for the control's factor to change by this share.
 PLAY = 0.2
-# The price of leaving the anchor's gains. It makes the optimum unique where feedback is free.
+# The price of leaving the reference's gains. It makes the optimum unique where feedback is free.
 STAY = 1e-6
 
 
 class CovarianceDecisions(Decisions):
-    """Each Z_k is held in a frame in which the anchor's is about the identity."""
+    """Each Z_k is held in a frame in which the reference's is about the identity."""
 
-    anchor: Anchor
+    reference: Reference
     moments: CovarianceMoments
 
     def __init__(
@@ -50,11 +50,11 @@ class CovarianceDecisions(Decisions):
         scaling: Scaling,
         shared: bool,
         quadratic: bool,
-        anchor: Anchor,
+        reference: Reference,
     ) -> None:
         (horizon, n, m), count = scaling.model.shape, len(kernels.weights)
         self.scaling, self.factors = scaling, InitialFactors(kernels, shared, tied_only=True)
-        self.anchor, self._paths = anchor, Paths(scaling, self.factors, spacing=1)
+        self.reference, self._paths = reference, Paths(scaling, self.factors, spacing=1)
         entries = count * (horizon + 1) * (n + m) * (n + m + 1) // 2
         self.variable = cp.Variable(self._paths.size + entries)
         self._defects = self._paths.defects(self.variable.size)
@@ -62,16 +62,18 @@ class CovarianceDecisions(Decisions):
             columns[..., : 1 + self.factors.tied]
             for columns in self._paths.columns(self.variable, quadratic)
         )
-        self.reference = replace(
-            anchor.moments,
-            states=np.concatenate([x.offset[..., :1], anchor.moments.states[..., 1:]], axis=-1),
-            controls=np.concatenate([u.offset[..., :1], anchor.moments.controls[..., 1:]], axis=-1),
+        self.origin = replace(
+            reference.moments,
+            states=np.concatenate([x.offset[..., :1], reference.moments.states[..., 1:]], axis=-1),
+            controls=np.concatenate(
+                [u.offset[..., :1], reference.moments.controls[..., 1:]], axis=-1
+            ),
         )
         blocks = Blocks(self.variable, (count, horizon + 1, n + m))
         self._frames, self._blocks = self._framed(), blocks.every()
         frames = {"state": self._frames[..., :n, :], "control": self._frames[..., n:, :]}
         error = scaling.model.error_columns
-        self.moments = CovarianceMoments(self._weigh(cost), x, u, blocks, frames, error, anchor)
+        self.moments = CovarianceMoments(self._weigh(cost), x, u, blocks, frames, error, reference)
 
     @property
     def exact(self) -> bool:
@@ -101,7 +103,7 @@ class CovarianceDecisions(Decisions):
 
     def penalty(self) -> cp.Expression:
         own = np.arange(self.scaling.model.shape[1], self._blocks.shape[-1])
-        return (STAY + self.anchor.grip) * cp.mean(self._blocks[:, own, own].flat())
+        return (STAY + self.reference.proximal_weight) * cp.mean(self._blocks[:, own, own].flat())
 
     def rest_of_ending(self, goal: Goal, ending: Array) -> list[cp.Constraint]:
         kernel = np.arange(len(ending))
@@ -115,7 +117,7 @@ class CovarianceDecisions(Decisions):
         Z = self._blocks.at(values).reshape(self._frames.shape)[:, :-1]
         variances, axes = np.linalg.eigh(Z[..., :n, :n])
         change = Z[..., n:, :n] @ (axes / np.maximum(variances, FLOOR)[..., None, :]) @ axes.mT
-        K = self.anchor.gains + frames[..., n:, n:] @ change @ np.linalg.inv(frames[..., :n, :n])
+        K = self.reference.gains + frames[..., n:, n:] @ change @ np.linalg.inv(frames[..., :n, :n])
         paths = self.moments.controls.at(values)
         if target.exact:
             tied = self.ends(target).at(values)
@@ -142,17 +144,17 @@ class CovarianceDecisions(Decisions):
 
     def _framed(self) -> Array:
         """[[X, 0], [K X, W]]: the control has the play W, and X X' is the covariance under that."""
-        scaling, K, start = self.scaling, self.anchor.gains, self.factors.rest
+        scaling, K, start = self.scaling, self.reference.gains, self.factors.rest
         model, (horizon, n, m) = scaling.model, scaling.model.shape
         spreads = spectral_norm(
-            self.anchor.moments.controls[..., 1:] / scaling.control_unit[:, None]
+            self.reference.moments.controls[..., 1:] / scaling.control_unit[:, None]
         )
-        modest = max(self.anchor.floor, 0.03) * scaling.factor_size
+        modest = max(self.reference.floor, 0.03) * scaling.factor_size
         typical = np.maximum(spreads.mean(axis=1, keepdims=True), modest)
         spreads = np.maximum(np.pad(spreads, [(0, 0), (0, 1)]), 0.1 * typical)
         frames = np.zeros((len(K), horizon + 1, n + m, n + m))
         frames[..., n:, n:] = PLAY * spreads[..., None, None] * np.diag(scaling.control_unit)
-        widest = np.linalg.norm(self.anchor.moments.states[..., 1:], axis=-1).max(axis=1)
+        widest = np.linalg.norm(self.reference.moments.states[..., 1:], axis=-1).max(axis=1)
         least = (
             1e-3 * np.minimum(nonzero_or(widest, np.inf), scaling.tolerance)[..., None] * np.eye(n)
         )

@@ -1,7 +1,7 @@
 """The terms of Problem 2 when most of each factor is known only through its covariance.
 
 A variance is then linear in the variables, but its square root is concave. It is bounded from above
-by its tangent at an anchor r, sqrt(s) <= (s / r + r) / 2, so the program errs on the safe side.
+by its tangent at a reference r, sqrt(s) <= (s / r + r) / 2, so the program errs on the safe side.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from gmlib.program.anchor import Anchor, Norm
+from gmlib.program.reference import Norm, Reference
 from gmlib.support.affine import Affine
 from gmlib.support.linalg import Array, Indices, spectral_norm
 from gmlib.support.moments import AffineMoments
@@ -61,7 +61,7 @@ class CovarianceMoments(AffineMoments):
     blocks: Blocks
     frames: dict[str, Array]  # (K, N + 1, dimension, n + m)
     error: Array  # the constant columns of the state
-    anchor: Anchor
+    reference: Reference
     tangents: list[str] = field(default_factory=list)  # on what any have been taken
 
     def rest(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
@@ -79,7 +79,7 @@ class CovarianceMoments(AffineMoments):
     ) -> cp.Expression:
         columns = (1 / unit) * self.of(on)[kernel, step]
         G = np.tile(np.eye(columns.shape[1]) / unit, (len(step), 1, 1))
-        r = self._anchor(on, kernel, step, G, lambda F: np.linalg.norm(F, axis=(-2, -1)))
+        r = self._reference(on, kernel, step, G, lambda F: np.linalg.norm(F, axis=(-2, -1)))
         variance = cp.sum(self._trace(on, kernel, step, G / np.sqrt(r)[:, None, None]).rows(), 1)
         mean, spread = columns[..., 0].rows(), ((variance + r) / 2)[:, None]
         if columns.shape[-1] > 1:  # pos and abs change nothing, but show cvxpy that this is convex
@@ -92,7 +92,7 @@ class CovarianceMoments(AffineMoments):
         self, on: str, kernel: Indices, step: Indices, G: Array, bounds: cp.Expression
     ) -> list[cp.Constraint]:
         """G Sigma G' / r <= (2 t - r) I, which gives ||G Sigma^(1/2)|| <= t."""
-        r = self._anchor(on, kernel, step, G, spectral_norm)
+        r = self._reference(on, kernel, step, G, spectral_norm)
         G = G / np.sqrt(r)[:, None, None]
         return [self._within(on, kernel[:, None], step[:, None], G[:, None], 2 * bounds - r)]
 
@@ -109,9 +109,9 @@ class CovarianceMoments(AffineMoments):
             rules.append(self._within("state", kernel, np.full_like(kernel, step), shared, most))
         return rules
 
-    def _anchor(self, on: str, kernel: Indices, step: Indices, G: Array, norm: Norm) -> Array:
+    def _reference(self, on: str, kernel: Indices, step: Indices, G: Array, norm: Norm) -> Array:
         self.tangents.append(on)
-        return self.anchor.spreads(on, kernel, step, G, norm)
+        return self.reference.spreads(on, kernel, step, G, norm)
 
     def _trace(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
         """The variance of each row of G y."""

@@ -16,10 +16,10 @@ from gmlib.constraints.keep_out import normalized
 from gmlib.costs import Cost
 from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.goals import Goal
-from gmlib.program.anchor import Anchor
 from gmlib.program.disturbance_feedback import DisturbanceFeedback, noise_gains
 from gmlib.program.initial_factors import InitialFactors
 from gmlib.program.paths import Paths
+from gmlib.program.reference import Reference
 from gmlib.program.scaling import Scaling
 from gmlib.support.affine import Affine
 from gmlib.support.linalg import Array
@@ -28,7 +28,7 @@ from gmlib.support.moments import AffineMoments, Moments
 # A kernel that costs nothing has no optimum to converge to. So in the objective, each weighs enough
 # to make up about this share of the cost.
 LEAST_SHARE = 1e-6
-# On a long trip, a hair of the whole motion could close a box that the spread fits. So a cell's
+# On a long trip, a back_off of the whole motion could close a box that the spread fits. So a cell's
 # unit is narrowed towards this many spreads, as far as the solver's accuracy can bear it.
 WIDEST_UNIT, MOST_NARROWING = 1e5, 100
 
@@ -46,7 +46,7 @@ class Law:
 class Decisions:
     """`moments` as functions of `variable`, and `reference`, which they are where it is zero."""
 
-    anchor: Anchor | None = None
+    reference: Reference | None = None
 
     def __init__(
         self, kernels: GaussianMixture, cost: Cost, scaling: Scaling, shared: bool, quadratic: bool
@@ -66,7 +66,7 @@ class Decisions:
             scaling.model.error_columns,
         )
         x, u = x.beside(error), u.beside(np.zeros((u.shape[2], error.shape[-1])))
-        self.reference = Moments(kernels.weights, x.offset, u.offset)
+        self.origin = Moments(kernels.weights, x.offset, u.offset)
         self.moments = AffineMoments(self._weigh(cost), x, u)
 
     def dynamics(self) -> list[cp.Constraint]:
@@ -108,7 +108,7 @@ class Decisions:
         return lengths * self._units(planes)
 
     def _units(self, cells: Cells) -> Array:
-        start = cells.clearance(self.reference)
+        start = cells.clearance(self.origin)
         moved = self.scaling.mean_size * self.scaling.leverage(cells)
         units = np.maximum(moved, np.max(start.spreads.sum(-1) - start.margins, axis=(0, 1)))
         spread = np.maximum(start.spreads.sum(-1).max(axis=(0, 1)), self.scaling.resolution(cells))
@@ -126,11 +126,11 @@ class Decisions:
 
     def _weigh(self, cost: Cost) -> Array:
         """Set `cost_unit`, and return the weights of the kernels in the objective."""
-        typical = np.abs(self.reference.controls)
+        typical = np.abs(self.origin.controls)
         typical[..., 0] += 0.1 * self.scaling.mean_size * self.scaling.control_unit
-        self.cost_unit = cost.value(replace(self.reference, controls=typical))
-        weights = self.reference.weights.copy()
+        self.cost_unit = cost.value(replace(self.origin, controls=typical))
+        weights = self.origin.weights.copy()
         for i in np.flatnonzero(weights < LEAST_SHARE):
-            own = cost.value(Moments(np.ones(1), self.reference.states[[i]], typical[[i]]))
+            own = cost.value(Moments(np.ones(1), self.origin.states[[i]], typical[[i]]))
             weights[i] = max(weights[i], LEAST_SHARE * self.cost_unit / max(own, self.cost_unit))
         return weights

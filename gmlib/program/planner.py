@@ -1,4 +1,4 @@
-"""From a request to a checked policy: solve, fly the moments in NumPy, and retry if need be."""
+"""From a subproblem to a checked policy: solve, fly the moments in NumPy, and retry if need be."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +9,15 @@ from gmlib.constraints.cells import Cells, Clearance
 from gmlib.goals import goals
 from gmlib.policy import Policy, propagate
 from gmlib.problem import Problem
-from gmlib.program import back_off, size
+from gmlib.program import size
 from gmlib.program.assembly import Answer, Program
+from gmlib.program.back_off import TOUCHING, first_back_off, widened
 from gmlib.program.covariance_form import CovarianceDecisions
 from gmlib.program.decisions import Decisions, Law
 from gmlib.program.forms import is_local, takes_covariances
-from gmlib.program.request import Request
 from gmlib.program.scaling import Scaling
 from gmlib.program.solvers import ATTEMPTS, DIVERGED, Solver
+from gmlib.program.subproblem import Subproblem
 from gmlib.program.working_set import WorkingSet
 from gmlib.routes import Routes
 from gmlib.support import memory
@@ -27,39 +28,39 @@ from gmlib.system.linear_model import LinearModel
 from gmlib.verification import recheck
 
 Allocate = Callable[[Cells, Array], Array]  # from a constraint and the weights to its risks
-Revision = Callable[[Request, "Plan"], Request]
+Convexification = Callable[[Subproblem, "Iterate"], Subproblem]
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """A policy that meets its request, with `answer.risks` and after `answer.give`."""
+class Iterate:
+    """A policy that meets its subproblem, with `answer.risks` and after `answer.give`."""
 
-    request: Request
+    subproblem: Subproblem
     answer: Answer
     policy: Policy
     moments: Moments[Array]
     cost: float
     score: float  # what the program minimises: the cost, and the price of any give
     clearances: list[Clearance]
-    breach: float = 0.0  # by how many units it breaks a request that has a price
-    # With nonlinear dynamics: the model about this plan, and how much worse the plan does on it.
+    violation: float = 0.0  # by how many units it breaks a subproblem that has a price
+    # With nonlinear dynamics: the model about this iterate, and how much worse the iterate does on it.
     refit: LinearModel | None = None
     misfit: float = 0.0
 
     @property
     def sides(self) -> tuple[Array | None, ...]:
         """For each constraint that is a keep-out, those of its tangent planes."""
-        return tuple(cells.sides for cells in self.request.cells)
+        return tuple(cells.sides for cells in self.subproblem.cells)
 
     @property
     def excess(self) -> float:
-        """The breach, and the share by which a budget is overspent. At zero the policy is safe."""
-        spent = recheck.overspending(self.request.cells, self.moments.weights, self.answer.risks)
-        return self.breach + spent
+        """The violation, and the share by which a budget is overspent. At zero the policy is safe."""
+        spent = recheck.overspending(self.subproblem.cells, self.moments.weights, self.answer.risks)
+        return self.violation + spent
 
 
 class Planner:
-    """Solves requests on one problem. The working set and the back-off carry over."""
+    """Solves subproblems on one problem. The working set and the back-off carry over."""
 
     def __init__(
         self,
@@ -83,16 +84,16 @@ class Planner:
 
     @property
     def model(self) -> LinearModel:
-        """The model of a first request."""
+        """The model of a first subproblem."""
         return self.problem.model
 
-    def revisions(self) -> list[Revision]:
+    def convexifications(self) -> list[Convexification]:
         """What the model needs from pass to pass. A linear system's needs nothing."""
         return []
 
     def forget(self) -> None:
         """Start the working set and the back-off anew."""
-        self._hair = back_off.first_hair(self.covariances)
+        self._back_off = first_back_off(self.covariances)
         self._working = WorkingSet([(len(self.weights), *c.shape) for c in self.problem.cells])
         self._guess: Moments[Array] | None = None
 
@@ -100,24 +101,26 @@ class Planner:
         """A planner like this one, for another problem with the same kernels."""
         return Planner(problem, self.routes, self.shared, self.solver, self._tick)
 
-    def request(self, allocate: Allocate | Sequence[Array]) -> Request:
+    def subproblem(self, allocate: Allocate | Sequence[Array]) -> Subproblem:
         """Problem 2 under this allocation. An exact target is taken as a bound."""
         cells = self.problem.cells
         bounds = [replace(goal, exact=False) for goal in self.goals]
         risks = [allocate(c, self.weights) for c in cells] if callable(allocate) else allocate
-        return Request(self.model, bounds, cells, risks)
+        return Subproblem(self.model, bounds, cells, risks)
 
-    def scaling(self, request: Request) -> Scaling:
-        """The units for a request. They serve for as long as the model stays."""
-        if self._scaling is None or self._scaling.model is not request.model:
+    def scaling(self, subproblem: Subproblem) -> Scaling:
+        """The units for a subproblem. They serve for as long as the model stays."""
+        if self._scaling is None or self._scaling.model is not subproblem.model:
             kernels = self.routes.kernels
-            self._scaling = Scaling(self.problem, kernels, request.model, self.goals, request.cells)
+            self._scaling = Scaling(
+                self.problem, kernels, subproblem.model, self.goals, subproblem.cells
+            )
         return self._scaling
 
-    def decisions(self, request: Request) -> Decisions:
-        """The variables for a request. They serve for as long as its model and its anchor stay."""
-        old, scaling = self._decisions, self.scaling(request)
-        if old is None or old.scaling is not scaling or old.anchor is not request.anchor:
+    def decisions(self, subproblem: Subproblem) -> Decisions:
+        """The variables for a subproblem. They serve for as long as its model and its reference stay."""
+        old, scaling = self._decisions, self.scaling(subproblem)
+        if old is None or old.scaling is not scaling or old.reference is not subproblem.reference:
             given = (
                 self.routes.kernels,
                 self.problem.cost,
@@ -125,93 +128,100 @@ class Planner:
                 self.shared,
                 self.solver.quadratic,
             )
-            anchor = request.anchor
-            old = Decisions(*given) if anchor is None else CovarianceDecisions(*given, anchor)
+            reference = subproblem.reference
+            old = Decisions(*given) if reference is None else CovarianceDecisions(*given, reference)
         self._decisions = old
         return old
 
-    def solve(self, request: Request) -> Plan:
-        """The optimal plan. Raises InfeasibleError, or SolverError if every attempt fails."""
+    def solve(self, subproblem: Subproblem) -> Iterate:
+        """The optimal iterate. Raises InfeasibleError, or SolverError if every attempt fails."""
         self.solves += 1
-        decisions = self.decisions(request)
-        units = [decisions.units(cells) for cells in request.cells]
-        if request.spreads is not None:  # a risk can move only in a cell that the program holds
-            each = zip(request.risks, request.cells, strict=True)
+        decisions = self.decisions(subproblem)
+        units = [decisions.units(cells) for cells in subproblem.cells]
+        if subproblem.spreads is not None:  # a risk can move only in a cell that the program holds
+            each = zip(subproblem.risks, subproblem.cells, strict=True)
             self._working.include(
                 [(risks > cells.least_risk) & cells.convex for risks, cells in each]
             )
-        if request.anchor is not None:  # beside the covariances, cells cost less than a new solve
-            self._working.include([np.array(cells.convex) for cells in request.cells])
-        guess = [cells.clearance(self._guess or decisions.reference) for cells in request.cells]
-        self._working.grow(_slacks(request.cells, guess, request.risks, units))
+        if (
+            subproblem.reference is not None
+        ):  # beside the covariances, cells cost less than a new solve
+            self._working.include([np.array(cells.convex) for cells in subproblem.cells])
+        guess = [cells.clearance(self._guess or decisions.origin) for cells in subproblem.cells]
+        self._working.grow(_slacks(subproblem.cells, guess, subproblem.risks, units))
         for attempt in range(ATTEMPTS):
-            hair = self._hair
+            back_off = self._back_off
             try:
-                return self._attempt(request, units, attempt)
+                return self._attempt(subproblem, units, attempt)
             except SolverError:
-                if attempt == ATTEMPTS - 1 and self._hair == hair:
+                if attempt == ATTEMPTS - 1 and self._back_off == back_off:
                     raise
-        return self._attempt(request, units, ATTEMPTS - 1)  # with the hair that it asked for
+        return self._attempt(subproblem, units, ATTEMPTS - 1)  # with the back_off that it asked for
 
-    def _attempt(self, request: Request, units: Sequence[Array], attempt: int) -> Plan:
+    def _attempt(self, subproblem: Subproblem, units: Sequence[Array], attempt: int) -> Iterate:
         while True:
-            plan = self._plan(request, attempt)
-            slacks = _slacks(request.cells, plan.clearances, plan.answer.risks, units)
+            iterate = self._plan(subproblem, attempt)
+            slacks = _slacks(subproblem.cells, iterate.clearances, iterate.answer.risks, units)
             if not self._working.grow(slacks):
                 break
-        if request.price:
-            plan = self._measured(plan, slacks)
-        elif not request.gives:  # the other requests only ask how much must give
-            self._check(plan, slacks, attempt)
-        self._guess = plan.moments
+        if subproblem.price:
+            iterate = self._measured(iterate, slacks)
+        elif not subproblem.relaxed:  # the other subproblems only ask how much must give
+            self._check(iterate, slacks, attempt)
+        self._guess = iterate.moments
         self._working.prune(slacks)
-        return plan
+        return iterate
 
-    def _plan(self, request: Request, attempt: int) -> Plan:
-        decisions, form = self.decisions(request), (request, self._working.masks, self._hair)
+    def _plan(self, subproblem: Subproblem, attempt: int) -> Iterate:
+        decisions, form = (
+            self.decisions(subproblem),
+            (subproblem, self._working.masks, self._back_off),
+        )
         if attempt or self._program is None or not self._program.serves(*form):
             count, solver = len(self.weights), self.solver.name
             held = [mask.sum() / count for mask in self._working.masks]
             needed = size.needed(self.problem, self.covariances, held, count, solver)
             size.require(self.problem, needed, self._room)
             self._program = Program(decisions, self.problem.cost, *form)
-        answer = self._program.solve(self.solver, request.risks, attempt)
+        answer = self._program.solve(self.solver, subproblem.risks, attempt)
         self._tick()
         if not np.abs(answer.values).max() < DIVERGED:
             raise SolverError("the solver diverged")
-        policy = self._policy(decisions.law(answer.values, request.goals), request.model)
+        policy = self._policy(decisions.law(answer.values, subproblem.goals), subproblem.model)
         cost = self.problem.cost
         moments = propagate(policy, joint=not cost.by_step)
-        clearances = [cells.clearance(moments) for cells in request.cells]
+        clearances = [cells.clearance(moments) for cells in subproblem.cells]
         for c, give in answer.give.items():
             clearances[c] = replace(clearances[c], margins=clearances[c].margins + give)
         score = cost.score(moments) + answer.paid
-        return Plan(request, answer, policy, moments, cost.value(moments), score, clearances)
+        return Iterate(subproblem, answer, policy, moments, cost.value(moments), score, clearances)
 
-    def _measured(self, plan: Plan, slacks: Sequence[Array]) -> Plan:
-        """The plan with its true breach. What the program did not know of calls for more hair."""
-        goals, moments = plan.request.goals, plan.moments
+    def _measured(self, iterate: Iterate, slacks: Sequence[Array]) -> Iterate:
+        """The iterate with its true violation. What the program did not know of calls for more back_off."""
+        goals, moments = iterate.subproblem.goals, iterate.moments
         if fault := recheck.goal_fault([replace(g, pools=[], exact=False) for g in goals], moments):
             raise SolverError(f"the solver's policy was rejected: {fault}")
         errors = [
-            recheck.spread_error(g, moments) for g in goals if g.name not in plan.request.gives
+            recheck.spread_error(g, moments)
+            for g in goals
+            if g.name not in iterate.subproblem.relaxed
         ]
-        breaches = [back_off.TOUCHING - slack.min() for slack in slacks]
-        breach = max([0, *breaches, *(error - recheck.TERMINAL_TOLERANCE for error in errors)])
-        if not all(cells.convex for cells in plan.request.cells):
-            return replace(plan, breach=np.inf)
-        if breach > 2 * plan.answer.breach:
-            self._hair = back_off.widened(self._hair, -breach, plan.answer.values)
-        return replace(plan, breach=float(breach))
+        breaches = [TOUCHING - slack.min() for slack in slacks]
+        violation = max([0, *breaches, *(error - recheck.TERMINAL_TOLERANCE for error in errors)])
+        if not all(cells.convex for cells in iterate.subproblem.cells):
+            return replace(iterate, violation=np.inf)
+        if violation > 2 * iterate.answer.violation:
+            self._back_off = widened(self._back_off, -violation, iterate.answer.values)
+        return replace(iterate, violation=float(violation))
 
-    def _check(self, plan: Plan, slacks: Sequence[Array], attempt: int) -> None:
-        fault = recheck.goal_fault(plan.request.goals, plan.moments)
+    def _check(self, iterate: Iterate, slacks: Sequence[Array], attempt: int) -> None:
+        fault = recheck.goal_fault(iterate.subproblem.goals, iterate.moments)
         for c, slack in enumerate(slacks):
-            if slack.min() < back_off.TOUCHING:
+            if slack.min() < TOUCHING:
                 fault = f"it breaks {self.problem.label(c)}"
-                if attempt:  # a wider hair costs something, so other settings are tried first
-                    self._hair = back_off.widened(self._hair, slack.min(), plan.answer.values)
-        if fault and (growth := self.decisions(plan.request).scaling.growth) > np.log(1e6):
+                if attempt:  # a wider back_off costs something, so other settings are tried first
+                    self._back_off = widened(self._back_off, slack.min(), iterate.answer.values)
+        if fault and (growth := self.decisions(iterate.subproblem).scaling.growth) > np.log(1e6):
             fault += (
                 f". A multiplies every rounding error by 1e{growth / np.log(10):.0f} over the "
                 "horizon: shorten it, or close an inner loop that stabilises A"

@@ -7,7 +7,7 @@ from scipy import sparse
 from gmlib.constraints.cells import Cells
 from gmlib.support.linalg import Array, Mask
 
-BUDGET_HAIR = 2e-6  # kept back, so that the solver's error cannot overspend
+BUDGET_BACK_OFF = 2e-6  # kept back, so that the solver's error cannot overspend
 _STRIDES = np.array([0.04, 0.15, 0.4, 0.8, 1.4, 2.4, 4, 7, 12, 60])
 LOG_RISK_NODES = np.r_[-_STRIDES[::-1], 0, _STRIDES]  # around the previous risk
 
@@ -60,7 +60,7 @@ class VariableQuantiles(FixedQuantiles):
         self._budget_of = np.nonzero(working)[1] % len(
             outside := cells.spent(weights, risks * ~working)
         )
-        self._allowed = 1 - BUDGET_HAIR - outside / cells.constraint.risk + overspend
+        self._allowed = 1 - BUDGET_BACK_OFF - outside / cells.constraint.risk + overspend
         self._most = cells.most_risk(self._weights)
         self._before = cells.quantiles(risks[working]).T
         # Quantiles for any tails run to thousands, so the changes have a unit of their own.

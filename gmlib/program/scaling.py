@@ -129,8 +129,8 @@ class Scaling:
 
     def _detour(self, cells: Cells) -> float:
         """The size of control that it takes to bring the mean paths inside a constraint."""
-        breach = -cells.clearance(self.means).margins
-        return float(np.max(breach / nonzero_or(self.leverage(cells), np.inf)))
+        violation = -cells.clearance(self.means).margins
+        return float(np.max(violation / nonzero_or(self.leverage(cells), np.inf)))
 
     def _reach(self) -> Array:
         """How far unit controls move each coordinate while the tracker holds the state."""

@@ -12,7 +12,7 @@ from gmlib.support.errors import InfeasibleError, SolverError
 # "Almost solved" means 1e-4 unless told otherwise, which is too coarse to call an optimum.
 ACCURACY = 2e-6
 # Decisions are of order one, and tolerances are relative to them. So a program that is infeasible
-# by a hair can be called solved at a point this far out, at any cost.
+# by a back_off can be called solved at a point this far out, at any cost.
 DIVERGED = 1e7
 _CLARABEL = {
     "direct_solve_method": "qdldl",

@@ -4,25 +4,25 @@ from dataclasses import replace
 
 from gmlib import allocation
 from gmlib.program.forms import takes_covariances
-from gmlib.program.planner import Plan, Planner
+from gmlib.program.planner import Iterate, Planner
 from gmlib.program.solvers import ACCURACY
 from gmlib.support.errors import SolverError
 
 
-def lower_bound(planner: Planner, generous: Plan) -> float | None:
-    """From the plan in which every cell has all the risk that it could get.
+def lower_bound(planner: Planner, generous: Iterate) -> float | None:
+    """From the iterate in which every cell has all the risk that it could get.
 
-    That plan is the optimum only if its program was convex and exact. Otherwise a problem that is
+    That iterate is the optimum only if its program was convex and exact. Otherwise a problem that is
     no harder, and is convex, is solved in its place.
     """
-    if planner.local or generous.request.ending is not None:
+    if planner.local or generous.subproblem.ending is not None:
         planner = relaxation(planner)
         try:
-            generous = planner.solve(planner.request(allocation.generous))
+            generous = planner.solve(planner.subproblem(allocation.generous))
         except SolverError:
             return None
-    score, unit = generous.score, planner.decisions(generous.request).cost_unit
-    error = ACCURACY * score + 1e-8 * unit + generous.answer.price_of_hair
+    score, unit = generous.score, planner.decisions(generous.subproblem).cost_unit
+    error = ACCURACY * score + 1e-8 * unit + generous.answer.price_of_back_off
     return max(0.0, (score - error) / (1 + planner.problem.cost.padding))
 
 

@@ -1,8 +1,8 @@
 """Keep-out zones: which side of each zone a kernel takes, at each step.
 
-The first plan ignores the zones. Where its mean path cuts one, that stretch is moved sideways, by
+The first iterate ignores the zones. Where its mean path cuts one, that stretch is moved sideways, by
 the shortest way that is free, and the sides face the moved path. From then on they face the last
-plan, so each kernel slides round the way that it has found. `starts` lists the other ways to begin.
+iterate, so each kernel slides round the way that it has found. `starts` lists the other ways to begin.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,8 +15,8 @@ from scipy.ndimage import find_objects, label
 
 from gmlib.constraints.cells import Cells
 from gmlib.constraints.keep_out import KeepOut, Zones, tangent_cells
-from gmlib.program.planner import Plan
-from gmlib.program.request import Request
+from gmlib.program.planner import Iterate
+from gmlib.program.subproblem import Subproblem
 from gmlib.support.linalg import Array
 from gmlib.support.moments import Moments
 
@@ -26,23 +26,23 @@ SHIFTS = 1.2 ** np.arange(-6, 42)  # that are tried, in depths of the cut
 
 @dataclass(frozen=True, eq=False)
 class Sides:
-    """A revision of the sides. The last two fields say how those of a first plan are chosen."""
+    """A revision of the sides. The last two fields say how those of a first iterate are chosen."""
 
     cells: Sequence[Cells]
     unit: Array  # of the state
     other_way: bool = False  # whether each path takes its second choice
     together: bool = False  # whether all kernels go the way of their common mean
 
-    def __call__(self, request: Request, plan: Plan) -> Request:
-        each = zip(self.cells, request.cells, plan.answer.risks, strict=True)
+    def __call__(self, subproblem: Subproblem, iterate: Iterate) -> Subproblem:
+        each = zip(self.cells, subproblem.cells, iterate.answer.risks, strict=True)
         cells = [
-            old if raw.convex else self._faced(raw, old, plan.moments, risks)
+            old if raw.convex else self._faced(raw, old, iterate.moments, risks)
             for raw, old, risks in each
         ]
-        return replace(request, cells=cells)
+        return replace(subproblem, cells=cells)
 
-    def starts(self, first: Plan, shared: bool) -> Iterator["Sides"]:
-        """The ways that lead from a first plan to different sides, the likeliest first.
+    def starts(self, first: Iterate, shared: bool) -> Iterator["Sides"]:
+        """The ways that lead from a first iterate to different sides, the likeliest first.
 
         A shared feedforward can part the kernels only by gains that also spread each of them. So
         it may do better to keep them together.
@@ -50,14 +50,14 @@ class Sides:
         seen: list[Array] = []
         for other_way, together in product((False, True), (False, True) if shared else (False,)):
             start = replace(self, other_way=other_way, together=together)
-            faced = start(first.request, first).cells
+            faced = start(first.subproblem, first).cells
             sides = np.concatenate([c.sides.ravel() for c in faced if c.sides is not None])
             if not any(np.allclose(sides, other) for other in seen):
                 seen.append(sides)
                 yield start
 
-    def along(self, request: Request, guess: Moments[Array]) -> Request:
-        """The first request, with each zone of the state on the side that these paths take."""
+    def along(self, subproblem: Subproblem, guess: Moments[Array]) -> Subproblem:
+        """The first subproblem, with each zone of the state on the side that these paths take."""
         spread = np.broadcast_to(
             1e-6 * np.diag(self.unit), (*guess.states.shape[:-1], len(self.unit))
         )
@@ -66,9 +66,9 @@ class Sides:
             old
             if old.convex or old.constraint.on != "state"
             else self._faced(old, old, guess, risks)
-            for old, risks in zip(request.cells, request.risks, strict=True)
+            for old, risks in zip(subproblem.cells, subproblem.risks, strict=True)
         ]
-        return replace(request, cells=cells)
+        return replace(subproblem, cells=cells)
 
     def _faced(self, cells: Cells, old: Cells, moments: Moments[Array], risks: Array) -> Cells:
         zones = cells.constraint

@@ -1,6 +1,6 @@
 """The one outer loop: make the problem convex about the last policy, solve, check, keep the best.
 
-Whatever is not convex has a `Revision`, which changes its own part of the request. Any number of
+Whatever is not convex has a `Convexification`, which changes its own part of the subproblem. Any number of
 them act in the same pass.
 """
 
@@ -12,25 +12,25 @@ from itertools import pairwise
 import numpy as np
 
 from gmlib.problem import Problem
-from gmlib.program.planner import Plan, Planner, Revision
-from gmlib.program.request import Request
+from gmlib.program.planner import Convexification, Iterate, Planner
+from gmlib.program.subproblem import Subproblem
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.verification import recheck
 
-# A search gives up after this many passes that each mend less than this share of a breach.
+# A search gives up after this many passes that each mend less than this share of a violation.
 PATIENCE, PROGRESS = 3, 0.05
 
 
 class NotFoundError(InfeasibleError):
     """A local search found no policy, which does not prove that there is none."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan  # the last that it tried
+    def __init__(self, iterate: Iterate) -> None:
+        self.iterate = iterate  # the last that it tried
         super().__init__(
             "a local search found no policy"
-            if plan.breach
+            if iterate.violation
             else 'allocation="optimized", a local search, found no split of the risk: its best '
-            f"needs {1 + plan.excess:.3g} times the budget."
+            f"needs {1 + iterate.excess:.3g} times the budget."
         )
 
 
@@ -43,85 +43,91 @@ class Stop:
     enough: float = 0.0  # a cost that cannot be beaten
     passes: int = 60
     late: str | None = None  # the error to raise if the passes run out
-    budgets: bool = True  # whether a plan has to keep them to count as safe
+    budgets: bool = True  # whether an iterate has to keep them to count as safe
 
-    def excess(self, plan: Plan) -> float:
-        """How far a plan is from safe."""
-        return plan.excess if self.budgets else plan.breach
+    def excess(self, iterate: Iterate) -> float:
+        """How far an iterate is from safe."""
+        return iterate.excess if self.budgets else iterate.violation
 
-    def settled(self, plans: Sequence[Plan]) -> bool:
-        """Whether the last of these plans, which is safe, ends the search."""
-        last = plans[-1]
+    def settled(self, iterates: Sequence[Iterate]) -> bool:
+        """Whether the last of these iterates, which is safe, ends the search."""
+        last = iterates[-1]
         small = self.absolute + self.relative * last.score
-        gains = [np.inf if self.excess(a) else abs(a.score - b.score) for a, b in pairwise(plans)]
-        fitting = last.refit is not None and not any(p.misfit or self.excess(p) for p in plans)
-        if fitting and len(plans) > 2 and plans[0].score <= min(plan.score for plan in plans):
+        gains = [
+            np.inf if self.excess(a) else abs(a.score - b.score) for a, b in pairwise(iterates)
+        ]
+        fitting = last.refit is not None and not any(p.misfit or self.excess(p) for p in iterates)
+        if (
+            fitting
+            and len(iterates) > 2
+            and iterates[0].score <= min(iterate.score for iterate in iterates)
+        ):
             return True  # it is the model that changes now, and for the worse
-        # Tangents lead the plan, and can overshoot to the same cost. Then the gain before is large.
+        # Tangents lead the iterate, and can overshoot to the same cost. Then the gain before is large.
         steady = last.answer.exact or (len(gains) > 1 and gains[-2] <= 10 * small)
         return (gains[-1] <= small and steady) or last.cost <= self.enough
 
 
-def revised(plan: Plan, revisions: Sequence[Revision]) -> Request:
-    """The request of the next pass."""
-    request = plan.request
-    for revise in revisions:
-        request = revise(request, plan)
-    return request
+def revised(iterate: Iterate, convexifications: Sequence[Convexification]) -> Subproblem:
+    """The subproblem of the next pass."""
+    subproblem = iterate.subproblem
+    for revise in convexifications:
+        subproblem = revise(subproblem, iterate)
+    return subproblem
 
 
 def descend(
-    planner: Planner, plan: Plan, revisions: Sequence[Revision], stop: Stop
-) -> Iterator[Plan]:
-    """The safe plans that follow from `plan`, which need not be safe itself."""
-    least, stalls, found = stop.excess(plan), 0.0, not (stop.excess(plan) or plan.misfit)
-    recent = deque([plan], maxlen=3)
+    planner: Planner, iterate: Iterate, convexifications: Sequence[Convexification], stop: Stop
+) -> Iterator[Iterate]:
+    """The safe iterates that follow from `iterate`, which need not be safe itself."""
+    least, stalls, found = stop.excess(iterate), 0.0, not (stop.excess(iterate) or iterate.misfit)
+    recent = deque([iterate], maxlen=3)
     for _ in range(stop.passes):
-        if (request := revised(plan, revisions)) is plan.request:
+        if (subproblem := revised(iterate, convexifications)) is iterate.subproblem:
             break
-        recent.append(plan := planner.solve(request))
-        if not (excess := stop.excess(plan)):
-            if plan.misfit:  # it is safe only on a model that has yet to settle
+        recent.append(iterate := planner.solve(subproblem))
+        if not (excess := stop.excess(iterate)):
+            if iterate.misfit:  # it is safe only on a model that has yet to settle
                 continue
-            yield plan
+            yield iterate
             if stop.settled(recent):
                 return
             found = True
         else:
-            stalled = least - excess < (PROGRESS if plan.breach else 2e-3) * excess
-            stalls += stalled / (4 if plan.misfit else 1)
-            if stalls > (PATIENCE if plan.breach or plan.misfit else 0):
+            stalled = least - excess < (PROGRESS if iterate.violation else 2e-3) * excess
+            stalls += stalled / (4 if iterate.misfit else 1)
+            if stalls > (PATIENCE if iterate.violation or iterate.misfit else 0):
                 break
         least = min(least or excess, excess)
     else:
         if stop.late and found:
             raise SolverError(stop.late)
     if not found:
-        raise NotFoundError(plan)
+        raise NotFoundError(iterate)
 
 
 @dataclass
 class Record:
-    """The best checked plan so far, the costs on the way to it, and what cut the search short."""
+    """The best checked iterate so far, the costs on the way to it, and what cut the search short."""
 
     problem: Problem
-    best: Plan | None = None
+    best: Iterate | None = None
     history: list[float] = field(default_factory=list)
     failure: Exception | None = None
     lower_bound: float | None = None
 
-    def follow(self, plans: Iterable[Plan]) -> "Record":
-        """Keep each plan that improves on the best. A failure loses nothing."""
+    def follow(self, iterates: Iterable[Iterate]) -> "Record":
+        """Keep each iterate that improves on the best. A failure loses nothing."""
         self.failure = None
         try:
-            for plan in plans:
+            for iterate in iterates:
                 if fault := recheck.policy_fault(
-                    self.problem, plan.policy, plan.answer.risks, plan.sides
+                    self.problem, iterate.policy, iterate.answer.risks, iterate.sides
                 ):
                     raise SolverError(f"the solver's policy was rejected: {fault}")
-                if self.best is None or plan.score < self.best.score:
-                    self.best = plan
-                    self.history.append(plan.cost)
+                if self.best is None or iterate.score < self.best.score:
+                    self.best = iterate
+                    self.history.append(iterate.cost)
         except (InfeasibleError, SolverError) as error:
             self.failure = error
         return self

@@ -43,7 +43,7 @@ class Fit:
 def fitted(
     system: NonlinearSystem, moments: Moments[Array], gains: Array, scale: Array, samples: int
 ) -> Fit:
-    """The fit about a plan with these moments and gains. The draws are the same at every call."""
+    """The fit about an iterate with these moments and gains. The draws are the same at every call."""
     from scipy.stats import qmc  # slow to import
 
     (horizon, n, _), rng = moments.shape, np.random.default_rng(0)
@@ -98,9 +98,9 @@ def _factor(columns: Array) -> Array:
 
 
 def _within(cloud: Array, planned: Array, scale: Array) -> Array:
-    """The cloud, narrowed wherever it is wider than the plan's factor.
+    """The cloud, narrowed wherever it is wider than the iterate's factor.
 
-    An early plan knows nothing of the residual, and its flights scatter. The next will not.
+    An early iterate knows nothing of the residual, and its flights scatter. The next will not.
     """
     frame = compressed(planned, 1e-6 * np.diag(scale))
     whitened = np.linalg.solve(frame, cloud)

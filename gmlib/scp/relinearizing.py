@@ -1,4 +1,4 @@
-"""The planner for nonlinear dynamics: it fits the model anew about each plan, and judges by it."""
+"""The planner for nonlinear dynamics: it fits the model anew about each iterate, and judges by it."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,10 +10,10 @@ from gmlib.allocation import uniform
 from gmlib.policy import Policy, on_model
 from gmlib.problem import Problem
 from gmlib.program.decisions import Law
-from gmlib.program.planner import Plan, Planner, Revision
-from gmlib.program.request import Request
+from gmlib.program.planner import Convexification, Iterate, Planner
 from gmlib.program.solvers import Solver
-from gmlib.program.tether import Tether
+from gmlib.program.subproblem import Subproblem
+from gmlib.program.trust_region import Tether
 from gmlib.routes import Routes
 from gmlib.scp import tangents
 from gmlib.scp.first_path import FirstPath, bend, extent
@@ -34,7 +34,7 @@ STRAIGHT, TRUST = 1e-7, 0.15  # a bend below the first is rounding, and above th
 FIRST_STIFFNESS, STIFFNESSES = 0.03, (1e-6, 1e5)
 GRIPS = 1e-3, 0.3
 LARGE_MISFIT = 30.0
-PATIENCE = 12  # passes with a misfit, after which the plan is brought to rest
+PATIENCE = 12  # passes with a misfit, after which the iterate is brought to rest
 PILOT_SAMPLES = 4096  # in all; a function that takes one state at a time gets a sixteenth
 
 
@@ -59,52 +59,54 @@ class RelinearizingPlanner(Planner):
         x, u = self._paths.states[..., 0], self._paths.controls[..., 0]
         model = linearized(self.system, x, u, problem.state_scale)
         self._model = replace(model, D=compressed(model.D))
-        with suppress(DynamicsError):  # a plan's own flights may keep clear of that state
+        with suppress(DynamicsError):  # an iterate's own flights may keep clear of that state
             self._model = self._under_regulator().model(caution, self._varies)
 
     @property
     def model(self) -> LinearModel:
         return self._model
 
-    def revisions(self) -> list[Revision]:
+    def convexifications(self) -> list[Convexification]:
         return [self._relinearized]
 
-    def solve(self, request: Request) -> Plan:
-        if request.tether is None:
+    def solve(self, subproblem: Subproblem) -> Iterate:
+        if subproblem.tether is None:
             stiffness = np.full(len(self.weights), FIRST_STIFFNESS)
-            request = replace(request, tether=Tether(self._paths, stiffness))
+            subproblem = replace(subproblem, tether=Tether(self._paths, stiffness))
         try:
-            plan = super().solve(request)
+            iterate = super().solve(subproblem)
         except (InfeasibleError, SolverError):
-            if request.model.varying is None:
+            if subproblem.model.varying is None:
                 raise
-            # Far from the plan that it was measured on, a noise that varies can run away.
-            plan = super().solve(replace(request, model=replace(request.model, varying=None)))
+            # Far from the iterate that it was measured on, a noise that varies can run away.
+            iterate = super().solve(
+                replace(subproblem, model=replace(subproblem.model, varying=None))
+            )
         try:
-            fit = self._fit(plan.moments, np.asarray(plan.policy.noise_gains))
+            fit = self._fit(iterate.moments, np.asarray(iterate.policy.noise_gains))
         except DynamicsError:  # the step may have been too long
             self._failures += 1
             if self._failures > 4:
                 raise
-            return replace(plan, misfit=np.inf)
+            return replace(iterate, misfit=np.inf)
         return replace(
-            plan,
-            misfit=misfit(plan, fit.model(self._caution)),
+            iterate,
+            misfit=misfit(iterate, fit.model(self._caution)),
             refit=fit.model(HEADROOM * self._caution, self._varies),
         )
 
     def _under_regulator(self) -> Fit:
-        """The fit about the first paths, before there is a plan to give the gains."""
-        anchor = tangents.anchored(self, self.request(uniform)).anchor
-        assert anchor is not None
+        """The fit about the first paths, before there is an iterate to give the gains."""
+        reference = tangents.anchored(self, self.subproblem(uniform)).reference
+        assert reference is not None
         start, columns = (
             root(self.routes.kernels.covariances),
             [(0, 0)] * 3 + [(0, self.system.states)],
         )
         x, u = np.pad(self._paths.states, columns), np.pad(self._paths.controls, columns)
-        x[:, 0, :, 1:], u[:, 0, :, 1:] = start, anchor.gains[:, 0] @ start
+        x[:, 0, :, 1:], u[:, 0, :, 1:] = start, reference.gains[:, 0] @ start
         return self._fit(
-            on_model(self._model, anchor.gains, Moments(self.weights, x, u)), anchor.gains
+            on_model(self._model, reference.gains, Moments(self.weights, x, u)), reference.gains
         )
 
     def _fit(self, moments: Moments[Array], gains: Array) -> Fit:
@@ -118,37 +120,41 @@ class RelinearizingPlanner(Planner):
         )
         return replace(super()._policy(law, model), linearization=model)
 
-    def _relinearized(self, request: Request, plan: Plan) -> Request:
-        """Take the model about the plan, and hold the next plan as tightly as is called for."""
-        tether, anchor = plan.request.tether, request.anchor
+    def _relinearized(self, subproblem: Subproblem, iterate: Iterate) -> Subproblem:
+        """Take the model about the iterate, and hold the next iterate as tightly as is called for."""
+        tether, reference = iterate.subproblem.tether, subproblem.reference
         assert tether is not None
-        if plan.refit is None:
+        if iterate.refit is None:
             stiffness = np.maximum(30 * tether.stiffness, 1)
-            return replace(request, tether=replace(tether, stiffness=stiffness))
+            return replace(subproblem, tether=replace(tether, stiffness=stiffness))
         # The residual depends on the gains, and the program sees only part of that. If neither the
         # score nor the misfit is falling, they are chasing the rest.
-        falling = plan.score < min(tether.scores) * (1 - TOLERANCE) and tether.strain < PATIENCE
-        chasing = not falling and plan.misfit > tether.misfit / 2
-        if anchor is not None:
-            grip = np.clip(2 * anchor.grip, *GRIPS) if chasing else anchor.grip / (1 + falling)
-            anchor = replace(anchor, grip=float(grip))
-        tether = _moved(tether, plan, plan.refit, self.problem.state_scale)
-        return replace(request, model=plan.refit, tether=tether, anchor=anchor)
+        falling = iterate.score < min(tether.scores) * (1 - TOLERANCE) and tether.strain < PATIENCE
+        chasing = not falling and iterate.misfit > tether.misfit / 2
+        if reference is not None:
+            proximal_weight = (
+                np.clip(2 * reference.proximal_weight, *GRIPS)
+                if chasing
+                else reference.proximal_weight / (1 + falling)
+            )
+            reference = replace(reference, proximal_weight=float(proximal_weight))
+        tether = _moved(tether, iterate, iterate.refit, self.problem.state_scale)
+        return replace(subproblem, model=iterate.refit, tether=tether, reference=reference)
 
 
-def _moved(tether: Tether, plan: Plan, new: LinearModel, scale: Array) -> Tether:
-    """The tether at the plan: stiffer for a kernel that outran its model, or turned back."""
-    old, unit = plan.request.model, extent(plan.moments.states[..., 0], scale)
-    move = plan.moments.states[..., 0] - tether.paths.states[..., 0]
-    push = plan.moments.controls[..., 0] - tether.paths.controls[..., 0]
+def _moved(tether: Tether, iterate: Iterate, new: LinearModel, scale: Array) -> Tether:
+    """The tether at the iterate: stiffer for a kernel that outran its model, or turned back."""
+    old, unit = iterate.subproblem.model, extent(iterate.moments.states[..., 0], scale)
+    move = iterate.moments.states[..., 0] - tether.paths.states[..., 0]
+    push = iterate.moments.controls[..., 0] - tether.paths.controls[..., 0]
     error = (np.matvec(new.A - old.A, move[:, :-1]) + np.matvec(new.B - old.B, push)) / 2
     error = bend(error, move, unit)
     back = np.sum(move * (move if tether.move is None else tether.move) / unit**2, axis=(1, 2)) < 0
-    strain = tether.strain + 1 if plan.misfit else 0
+    strain = tether.strain + 1 if iterate.misfit else 0
     too_far = back | (error > TRUST) | (strain > PATIENCE)
-    worse = plan.misfit > max(tether.misfit, LARGE_MISFIT)
+    worse = iterate.misfit > max(tether.misfit, LARGE_MISFIT)
     change = np.select([error < STRAIGHT, too_far, worse], [0.01, 4, 2], 0.5)
     stiffness = np.clip(change * tether.stiffness, *STIFFNESSES)
     return Tether(
-        plan.moments, stiffness, move, (tether.scores[1], plan.score), plan.misfit, strain
+        iterate.moments, stiffness, move, (tether.scores[1], iterate.score), iterate.misfit, strain
     )

@@ -9,7 +9,7 @@ from gmlib import attempts
 from gmlib.attempts import Options
 from gmlib.diagnosis import local_search as advice
 from gmlib.problem import Problem
-from gmlib.program.planner import Plan, Planner
+from gmlib.program.planner import Iterate, Planner
 from gmlib.routes import Routes
 from gmlib.scp.guess import as_paths
 from gmlib.scp.outer_loop import Record
@@ -28,7 +28,7 @@ CALLS_OF_A_RATE = 25  # in one step
 
 
 class Outcome(NamedTuple):
-    """A record whose best plan has kept its promises in flight."""
+    """A record whose best iterate has kept its promises in flight."""
 
     record: Record
     solves: int
@@ -64,19 +64,21 @@ def steer(problem: Problem, given: Options) -> Outcome:
     for seed in range(ROUNDS):
         planner, record = attempts.attempt(asked, options)
         solves += planner.solves
-        if (plan := record.best) is None:
+        if (iterate := record.best) is None:
             advice.require_goals_inside(planner)
             failure = failure if too_little else advice.not_found(problem, record.failure)
             too_much = options.caution
             if too_much <= least or not advice.may_be_the_model(record.failure):
                 break
         else:
-            flights = _fly(problem, plan, seed)
+            flights = _fly(problem, iterate, seed)
             broken = flights.overspent(budgets)
             missed = [a for goal in planner.goals for a in flights.arrivals(goal) if a.fault]
             if not missed and not broken.size:
-                flown = flights.beside(plan.moments, plan.request.cells, budgets, planner.goals[0])
-                return Outcome(record, solves, flown, _fingerprint(problem, plan))
+                flown = flights.beside(
+                    iterate.moments, iterate.subproblem.cells, budgets, planner.goals[0]
+                )
+                return Outcome(record, solves, flown, _fingerprint(problem, iterate))
             failure = advice.not_kept(problem, flights, broken, missed)
             if any(arrival.narrow for arrival in missed):
                 too_much = options.caution
@@ -85,25 +87,25 @@ def steer(problem: Problem, given: Options) -> Outcome:
             shares = np.ones(len(budgets))
             shares[broken] = np.maximum(budgets[broken] / flights.rates[broken], 0.1) ** 2 / 1.1
             asked, options = _with_less_risk(asked, options, shares)
-            options = replace(options, guess=as_paths(problem, plan.moments))
+            options = replace(options, guess=as_paths(problem, iterate.moments))
         between = np.sqrt(too_little * min(too_much, 9 * too_little))
         options = replace(options, caution=max(between, least))
     assert failure is not None
     raise failure
 
 
-def _fly(problem: Problem, plan: Plan, seed: int) -> Flights:
+def _fly(problem: Problem, iterate: Iterate, seed: int) -> Flights:
     assert isinstance(problem.system, NonlinearSystem)
     calls = problem.horizon * (CALLS_OF_A_RATE if isinstance(problem.system.step, Flow) else 1)
     slow = int(np.clip(round(SLOW_CALLS / calls, -3), LEAST_FLIGHTS, FLIGHTS))
     count = FLIGHTS if problem.system.batched else slow
-    steps = sorted({goal.step for goal in plan.request.goals})
-    return Flights.of(problem, plan.policy, count, np.random.default_rng([1, seed]), steps)
+    steps = sorted({goal.step for goal in iterate.subproblem.goals})
+    return Flights.of(problem, iterate.policy, count, np.random.default_rng([1, seed]), steps)
 
 
-def _fingerprint(problem: Problem, plan: Plan) -> Fingerprint:
+def _fingerprint(problem: Problem, iterate: Iterate) -> Fingerprint:
     assert isinstance(problem.system, NonlinearSystem)
-    runs = simulate(problem, plan.policy, 8, 0, None)
+    runs = simulate(problem, iterate.policy, 8, 0, None)
     return Fingerprint.of(problem.system, runs.states, runs.controls)
 
 

@@ -1,4 +1,4 @@
-"""How a fitted model's noise would change with the plan: the parts of `VaryingNoise`."""
+"""How a fitted model's noise would change with the iterate: the parts of `VaryingNoise`."""
 
 import numpy as np
 

@@ -10,8 +10,8 @@ from scipy.linalg import null_space
 from gmlib.problem import Problem
 from gmlib.program.assembly import Program
 from gmlib.program.initial_factors import InitialFactors, KernelBasis
-from gmlib.program.planner import Plan, Planner
-from gmlib.program.request import Request
+from gmlib.program.planner import Iterate, Planner
+from gmlib.program.subproblem import Subproblem
 from gmlib.routes import Routes
 from gmlib.scp import local_search
 from gmlib.support.errors import InfeasibleError, SolverError
@@ -63,52 +63,58 @@ def require_sharing(problem: Problem, routes: Routes) -> None:
 
 
 def with_ending(
-    planner: Planner, request: Request, tolerance: float = local_search.TOLERANCE
-) -> Request:
-    """The request for an exact target, from the one that takes it as a bound."""
-    exact = replace(request, goals=planner.goals)
+    planner: Planner, subproblem: Subproblem, tolerance: float = local_search.TOLERANCE
+) -> Subproblem:
+    """The subproblem for an exact target, from the one that takes it as a bound."""
+    exact = replace(subproblem, goals=planner.goals)
     if not planner.covariances:
         return prescribe_ending(
-            planner, local_search.best(planner, request, tolerance), tolerance
-        ).request
+            planner, local_search.best(planner, subproblem, tolerance), tolerance
+        ).subproblem
     # With covariances as the variables, the equality is linear, but for a column tied to the mean.
     if InitialFactors(planner.routes.kernels, planner.shared).tied:
         return replace(
-            exact, ending=_ending(planner, local_search.best(planner, request, tolerance))
+            exact, ending=_ending(planner, local_search.best(planner, subproblem, tolerance))
         )
     return replace(exact, ending=np.zeros((*planner.goals[0].means.shape, 0)))
 
 
-def prescribe_ending(planner: Planner, bounded: Plan, tolerance: float) -> Plan:
-    """The cheapest plan among a few candidates for the terminal factors."""
-    request = replace(bounded.request, goals=planner.goals)
+def prescribe_ending(planner: Planner, bounded: Iterate, tolerance: float) -> Iterate:
+    """The cheapest iterate among a few candidates for the terminal factors."""
+    subproblem = replace(bounded.subproblem, goals=planner.goals)
     starts = list(_starts(planner, bounded))
-    for candidates in (starts, _pulled(planner, bounded.request, starts)):
+    for candidates in (starts, _pulled(planner, bounded.subproblem, starts)):
         found = []
         for ending in candidates:
             with suppress(InfeasibleError, SolverError):
-                found.append(local_search.best(planner, replace(request, ending=ending), tolerance))
+                found.append(
+                    local_search.best(planner, replace(subproblem, ending=ending), tolerance)
+                )
         if found:
-            return min(found, key=lambda plan: plan.score)
+            return min(found, key=lambda iterate: iterate.score)
     raise NoRotationError(
         'terminal="exact" is at fault: a policy exists for terminal="each", but a local search '
         "found none that also widens every kernel to the target covariance."
     )
 
 
-def _starts(planner: Planner, bounded: Plan) -> Iterator[Array]:
+def _starts(planner: Planner, bounded: Iterate) -> Iterator[Array]:
     """The polar factor of the bounded solution, and the Procrustes solution."""
     yield _nearest(planner, factors := _ending(planner, bounded))
     # Without chance constraints a quadratic cost is linear in O, with its gradient at F = 0.
-    request = Request(bounded.request.model, planner.goals, (), (), ending=np.zeros_like(factors))
+    subproblem = Subproblem(
+        bounded.subproblem.model, planner.goals, (), (), ending=np.zeros_like(factors)
+    )
     with suppress(InfeasibleError, SolverError):
-        program = Program(planner.decisions(bounded.request), planner.problem.cost, request, (), 0)
+        program = Program(
+            planner.decisions(bounded.subproblem), planner.problem.cost, subproblem, (), 0
+        )
         gradient = program.solve(planner.solver, (), attempt=0).ending_gradient
         if gradient is not None:
             yield _nearest(planner, -gradient)
 
 
-def _pulled(planner: Planner, bounded: Request, starts: list[Array]) -> Iterator[Array]:
+def _pulled(planner: Planner, bounded: Subproblem, starts: list[Array]) -> Iterator[Array]:
     """Feasible factors, drawn ever harder to the nearest orthogonal matrix until they are one."""
     for ending in starts:
         with suppress(SolverError):
@@ -120,9 +126,9 @@ def _pulled(planner: Planner, bounded: Request, starts: list[Array]) -> Iterator
         yield ending
 
 
-def _ending(planner: Planner, plan: Plan) -> Array:
-    """The terminal factors of a plan, in target deviations and in the program's own columns."""
-    return planner.decisions(plan.request).ends(planner.goals[0]).at(plan.answer.values)
+def _ending(planner: Planner, iterate: Iterate) -> Array:
+    """The terminal factors of an iterate, in target deviations and in the program's own columns."""
+    return planner.decisions(iterate.subproblem).ends(planner.goals[0]).at(iterate.answer.values)
 
 
 def _nearest(planner: Planner, matrices: Array) -> Array:

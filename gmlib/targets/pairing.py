@@ -82,18 +82,22 @@ def _plans(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Arra
 
 
 def _price(planner: Planner, terms: Terms) -> float:
-    request = planner.request(terms.allocate or ())
+    subproblem = planner.subproblem(terms.allocate or ())
     try:
         if not terms.covariances:
-            request = tangents.anchored(planner, request) if planner.covariances else request
-            request = replace(request, goals=[replace(goal, pools=[]) for goal in request.goals])
+            subproblem = (
+                tangents.anchored(planner, subproblem) if planner.covariances else subproblem
+            )
+            subproblem = replace(
+                subproblem, goals=[replace(goal, pools=[]) for goal in subproblem.goals]
+            )
         elif planner.goals[0].exact:
-            request = with_ending(planner, request)
-        return local_search.best(planner, request, PRICE_TOLERANCE).cost
+            subproblem = with_ending(planner, subproblem)
+        return local_search.best(planner, subproblem, PRICE_TOLERANCE).cost
     except InfeasibleError:
         return np.inf
     except SolverError:
-        if terms == Terms(allocation.uniform) and not request.cells:
+        if terms == Terms(allocation.uniform) and not subproblem.cells:
             raise
         return np.inf  # solvers fail on the edge of feasibility, and the pair is as good as lost
 

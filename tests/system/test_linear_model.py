@@ -33,7 +33,7 @@ def test_the_program_steers_each_kernel_by_its_own_model():
     model = LinearModel(one, b * one, c * one[..., 0], one[..., :0])
     solver, routes = Solver("CLARABEL", None), Routes.from_plan(problem, np.full((2, 1), 0.5))
     planner = Planner(problem, routes, False, solver, lambda: None)
-    request = replace(planner.request(allocation.uniform), model=model)
-    decisions = planner.decisions(request)
-    values = Program(decisions, problem.cost, request, (), 0).solve(solver, (), 0).values
+    subproblem = replace(planner.subproblem(allocation.uniform), model=model)
+    decisions = planner.decisions(subproblem)
+    values = Program(decisions, problem.cost, subproblem, (), 0).solve(solver, (), 0).values
     assert decisions.moments.controls.at(values)[..., 0, 0] == pytest.approx(2, rel=1e-6)

@@ -17,7 +17,7 @@ class Tether:
     paths: Moments[Array]
     stiffness: Array  # (K,)
     move: Array | None = None  # (K, N + 1, n): of the states, from the paths before these
-    # Of the plan that these paths are from, and how many plans in a row had a misfit.
+    # Of the iterate that these paths are from, and how many iterates in a row had a misfit.
     scores: tuple[float, float] = np.inf, np.inf  # the one before it too
     misfit: float = np.inf
     strain: int = 0

@@ -12,16 +12,16 @@ from gmlib.support.moments import Moments
 
 Norm = Callable[[Array], Array]  # of each factor of a stack
 
-# A spread that is shrinking or growing goes on so: its anchor leads it by this power of its last
+# A spread that is shrinking or growing goes on so: its reference leads it by this power of its last
 # change, and by no more than this factor.
 MOMENTUM, LONGEST_LEAD = 0.8, 4.0
-# A spread whose anchor is near zero regrows slowly. So a control's anchor is kept above a share of
+# A spread whose reference is near zero regrows slowly. So a control's reference is kept above a share of
 # its typical spread, which falls from pass to pass.
 FIRST_FLOOR, LAST_FLOOR, FLOOR_DECAY = 0.3, 1e-4, 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor:
+class Reference:
     """The last policy's gains on the state and its moments, and the moments before those."""
 
     gains: Array  # (K, N, m, n)
@@ -31,10 +31,10 @@ class Anchor:
     floor: float = FIRST_FLOOR
     momentum: float = MOMENTUM
     score: float = np.inf  # of that policy, if it was safe
-    grip: float = 0.0  # a price on leaving these gains
+    proximal_weight: float = 0.0  # a price on leaving these gains
 
-    def moved_to(self, gains: Array, moments: Moments[Array], score: float) -> Anchor:
-        """The anchor of the next pass. If the score has risen, the lead was too long."""
+    def moved_to(self, gains: Array, moments: Moments[Array], score: float) -> Reference:
+        """The reference of the next pass. If the score has risen, the lead was too long."""
         overshot = self.score < score < np.inf
         return replace(
             self,

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 from gmlib.constraints.cells import Cells
 from gmlib.goals import Goal
-from gmlib.program.anchor import Anchor
-from gmlib.program.tether import Tether
+from gmlib.program.reference import Reference
+from gmlib.program.trust_region import Tether
 from gmlib.support.linalg import Array
 from gmlib.system.linear_model import LinearModel
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class Subproblem:
     """The first four fields state Problem 2. The outer loops change it by the others."""
 
     model: LinearModel
@@ -20,8 +20,8 @@ class Request:
     cells: Sequence[Cells]
     risks: Sequence[Array]  # for each constraint, (kernels, steps, faces)
 
-    # With an anchor, covariances are the variables, and spreads are bounded by tangents there.
-    anchor: Anchor | None = None
+    # With a reference, covariances are the variables, and spreads are bounded by tangents there.
+    reference: Reference | None = None
     # What keeps the means near the paths about which a nonlinear system's `model` was made.
     tether: Tether | None = None
     # With the spreads of a previous policy, the risks are variables too, starting from `risks`.
@@ -32,9 +32,9 @@ class Request:
     pull: Array | None = None
 
     # What gives, as little as it can: constraints, by index, and goals' covariances, by name.
-    gives: tuple[int | str, ...] = ()
+    relaxed: tuple[int | str, ...] = ()
     # Whether the budgets may be overspent, at a price.
     overspend: bool = False
     # If not zero, every cell and every covariance may be broken, at this price for a unit.
     price: float = 0.0
-    breached: bool = False  # whether the last plan paid it
+    violated: bool = False  # whether the last iterate paid it
