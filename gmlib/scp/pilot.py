@@ -59,7 +59,7 @@ def fitted(
         if d := model.D.shape[-1]:
             w = _balanced(rng.standard_normal((d, samples // 2)))
             ends = calm + model.D[:, k] @ w
-            if not system.additive:
+            if callable(system.D) or system.dynamics.white.size:
                 ends, expected = _advance(system, k, states, controls, w), ends
                 excess[:, k] = _factor(ends - expected)
         linear = model.advance(k, states, controls, mean=False)

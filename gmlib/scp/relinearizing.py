@@ -110,7 +110,9 @@ class RelinearizingPlanner(Planner):
         )
 
     def _fit(self, moments: Moments[Array], gains: Array) -> Fit:
-        each = min(PILOT_SAMPLES // len(self.weights), 2048) // (1 if self.system.batched else 16)
+        each = min(PILOT_SAMPLES // len(self.weights), 2048) // (
+            1 if self.system.dynamics.batched else 16
+        )
         samples = 2 * int(np.clip(self._caution, 1, 4) * max(each, 64, 8 * self.system.states) / 2)
         return fitted(self.system, moments, gains, self.problem.state_scale, samples)
 

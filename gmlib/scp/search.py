@@ -56,7 +56,7 @@ def steer(problem: Problem, given: Options) -> Outcome:
             'path and a model of its own, which one feedforward cannot tie. Use "per_kernel"'
         )
     assert isinstance(problem.system, NonlinearSystem)
-    problem.system.require_code()
+    _ = problem.system.dynamics
     options, asked, solves = Cautious(**vars(given)), problem, 0
     budgets = np.array([constraint.risk for constraint in problem.constraints])
     least = 0.7 / problem.horizon  # the residual as plain white noise, less the planner's headroom
@@ -98,7 +98,7 @@ def _fly(problem: Problem, iterate: Iterate, seed: int) -> Flights:
     assert isinstance(problem.system, NonlinearSystem)
     calls = problem.horizon * (CALLS_OF_A_RATE if isinstance(problem.system.step, Flow) else 1)
     slow = int(np.clip(round(SLOW_CALLS / calls, -3), LEAST_FLIGHTS, FLIGHTS))
-    count = FLIGHTS if problem.system.batched else slow
+    count = FLIGHTS if problem.system.dynamics.batched else slow
     steps = sorted({goal.step for goal in iterate.subproblem.goals})
     return Flights.of(problem, iterate.policy, count, np.random.default_rng([1, seed]), steps)
 

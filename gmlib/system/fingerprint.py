@@ -48,4 +48,4 @@ class Fingerprint:
 
 
 def _ends(system: NonlinearSystem, x: Array, u: Array, w: Array) -> Array:
-    return np.array([system.advance(k, x[k], u[k], w[k]) for k in range(len(x))])
+    return system.dynamics.advance(x, u, w)

@@ -1,135 +1,160 @@
-"""Integrate many states over one step, all with the same substeps.
+"""Integrate many states over many steps at once, by the Dormand-Prince 5(4) pair.
 
-The method is SciPy's DOP853. Its driver is not used, because it takes the mean of the errors over
-all rows and needs an absolute tolerance, which has units.
+The rows of one step share their substeps, so that differences between them are smooth, and each
+step adapts its own. SciPy's drivers can do neither, and they average the error over the rows.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import DOP853
 
-from gmlib.support.linalg import Array
+from gmlib.support.linalg import Array, Indices
 from gmlib.system.user_function import DynamicsError, UserFunction
 
-TOLERANCE = 5e-9  # of each coordinate's own size, in each row and substep; the estimate is cautious
-MAX_SUBSTEPS = 5_000
-SHORTEST = 1e-13  # substep, as a part of the step
-BLOCK = 32_768  # numbers in the states that are worked on at once, to stay in the cache
-STAGES = DOP853.n_stages
-WEIGHTS = np.array([DOP853.B, DOP853.E5[:STAGES], DOP853.E3[:STAGES]])
+# The Butcher tableau. The last stage is at the new state, and serves as the next substep's first.
+NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+COUPLING = [
+    np.array(row)
+    for row in (
+        [1 / 5],
+        [3 / 40, 9 / 40],
+        [44 / 45, -56 / 15, 32 / 9],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    )
+]
+ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
-Forcing = Callable[[float, slice], Array]  # of the part of the step that has passed, and the rows
+RELATIVE_TOLERANCE = 1e-9  # where no problem says what matters: of each coordinate, per substep
+# Where one does, a substep may err by this share of the length that matters, which no check can
+# tell from nothing. A loose target says little of the dynamics, so a cap holds relative to the
+# coordinate. A floor serves coordinates that are near zero.
+SCALED_TOLERANCE, RELATIVE_CAP, SCALED_FLOOR = 2e-4, 1e-5, 1e-7
+MAX_SUBSTEPS = 5_000  # a few seconds; a mode that is 10,000 times faster than the step fits
+OVERFLOWING = 1e30  # a state whose rate fails beyond this size has blown up
+SHORTEST = 1e-13  # substep, as a share of the step: below it, time no longer advances
+# The rate is sampled this share of a step inside its ends. Rounding then takes no time beyond a
+# table that covers the horizon exactly, and a switch between two steps belongs to neither.
+INSET = 1e-11
+
+# From the steps, as indices into the batch, and the share of each that has passed: (G, R, n).
+Forcing = Callable[[Indices, Array], Array]
 
 
-def integrate(
-    rate: UserFunction,
-    k: int,
-    x: Array,
-    u: Array,
-    start: float,
-    length: float,
-    forcing: Forcing | None = None,
-) -> Array:
-    """Each row of x after `length`, under dx/dt = rate(x, u, t) + forcing."""
-    while True:
-        trusted = len(rate.layouts)
+@dataclass(frozen=True)
+class Batch:
+    """G steps of R rows each. `substeps` is the least number that each step takes."""
+
+    steps: Indices  # (G,)
+    starts: Array  # (G,)
+    lengths: Array  # (G,)
+    substeps: Array  # (G,)
+    x: Array  # (G, R, n)
+    u: Array  # (G, R, m)
+    forcing: Forcing | None = None
+
+    def rates(
+        self, rate: UserFunction, which: Indices, passed: Array, x: Array, u: Array, check: bool
+    ) -> Array:
+        """dx/dt of some steps, when a share of each has `passed`. Coordinates come first here."""
+        times = self.starts[which] + self.lengths[which] * passed.clip(INSET, 1 - INSET)
+        slopes = rate.by_step(self.steps[which], _rows(x), _rows(u), times, check).T.reshape(
+            x.shape
+        )
+        if self.forcing is None:
+            return slopes
+        return slopes + self.forcing(which, passed).transpose(2, 0, 1)
+
+
+def integrate(rate: UserFunction, batch: Batch, scale: Array | None) -> Array:
+    """The states (G, R, n) at the end of each step. `scale` (n,) is a length that matters."""
+    while True:  # once more, if some stages came from a way to call `rate` that then proved wrong
+        trusted = rate.trusted
         try:
-            end = _Step(rate, k, x, u, start, length, forcing).run()
+            ends = _run(rate, batch, scale)
         except DynamicsError:
-            if len(rate.layouts) == trusted:
+            if rate.trusted == trusted:
                 raise
         else:
-            if len(rate.layouts) == trusted:  # or else some stages came from a wrong layout
-                return end
+            if rate.trusted == trusted:
+                return ends
 
 
-class _Step:
-    """One step under way. States are kept as columns, so that each coordinate is in one piece."""
-
-    def __init__(
-        self,
-        rate: UserFunction,
-        k: int,
-        x: Array,
-        u: Array,
-        start: float,
-        length: float,
-        forcing: Forcing | None,
-    ) -> None:
-        self.rate, self.k, self.start, self.length, self.forcing = rate, k, start, length, forcing
-        self.x, self.u = np.ascontiguousarray(x.T), np.asfortranarray(u)
-        count = -(-x.size // BLOCK)
-        self.blocks = [slice(len(x) * i // count, len(x) * (i + 1) // count) for i in range(count)]
-        self.done = 0.0
-
-    def run(self) -> Array:
-        first, part, growth = self.x, 1.0, 5.0
-        failure, worst = None, 0
-        for _ in range(MAX_SUBSTEPS):
-            pieces = np.ceil((1 - self.done) / part)
-            part = (1 - self.done) / pieces
-            try:
-                end, error, worst = self._attempt(part)
-                failure = None
-            except DynamicsError as raised:
-                # A substep that is too long can leave the function's domain. Its start cannot.
-                self.rate(self.k, self.x.T, self.u, self.start + self.done * self.length)
-                failure, error = raised, np.inf
-            if error <= 1:
-                if pieces == 1:
-                    return end.T
-                self.x, self.done = end, self.done + part
-            part *= min(max(0.9 * max(error, 1e-9) ** -0.125, 0.2), growth)
-            growth = 5.0 if error <= 1 else 1.0
-            if part < SHORTEST:
-                break
-        raise failure or DynamicsError.at(
-            f"rate could not be integrated past t = {self.start + self.done * self.length:.8g}: "
-            "the state blows up, or the rate is too stiff or too rough. Smooth the rate, shorten "
-            "dt, or give NonlinearSystem a step function with an integrator that suits it",
-            self.k,
-            first[:, worst],
-            self.u[worst],
-        )
-
-    def _attempt(self, part: float) -> tuple[Array, float, int]:
-        """The states after a substep, its largest error over that allowed, and the row of that."""
-        end, largest, worst = np.empty_like(self.x), 0.0, 0
-        for rows in self.blocks:
-            end[:, rows], errors = self._substep(part, rows)
-            if errors.max() > largest:
-                largest, worst = errors.max(), rows.start + int(errors.argmax())
-            if largest > 1:
-                break
-        return end, largest, worst
-
-    def _substep(self, part: float, rows: slice) -> tuple[Array, Array]:
-        x, u, h = self.x[:, rows], self.u[rows], part * self.length
-        slopes = np.empty((STAGES, *x.shape))
-        flat, weights = slopes.reshape(STAGES, -1), h * DOP853.A
-        for i, passed in enumerate((self.done + part * DOP853.C).tolist()):
-            stage = x + (weights[i, :i] @ flat[:i]).reshape(x.shape) if i else x
-            t = self.start + passed * self.length
-            slopes[i] = self.rate(self.k, stage.T, u, t, check=i == STAGES - 1).T
-            if self.forcing:
-                slopes[i] += self.forcing(passed, rows).T
-        change, fifth, third = (h * WEIGHTS @ flat).reshape(3, *x.shape)
-        end = x + change
-        size = np.maximum(np.abs(x), np.abs(end))
-        errors = _errors(fifth, third, TOLERANCE * size)
-        if errors.max() > 1:
-            # A coordinate at rest near zero has no size yet, so take one from where it is heading.
-            before, after = 1e-3 * self.length * np.abs(slopes[[0, -1]])
-            size += after * (before <= np.abs(x))
-            rounding = self.rate.rounding(self.k, x.T, u, self.start + self.done * self.length)
-            errors = _errors(fifth, third, TOLERANCE * size + h * rounding.T)
-        return end, np.where(np.isfinite(end).all(axis=0), errors, np.inf)
+def _run(rate: UserFunction, batch: Batch, scale: Array | None) -> Array:
+    # With the coordinates first, each lies in one piece, which is fastest for most functions.
+    x, u = (np.array(each.transpose(2, 0, 1), order="C") for each in (batch.x, batch.u))
+    going, done, longest = np.arange(len(batch.steps)), 0 * batch.lengths, 1 / batch.substeps
+    slope, share = np.array(batch.rates(rate, going, done, x, u, False)), longest.copy()
+    failure = None
+    for attempt in range(MAX_SUBSTEPS):
+        pieces = np.ceil((1 - done[going]) / share[going] - 1e-9).clip(1)
+        share[going] = now = (1 - done[going]) / pieces
+        start = x[:, going], u[:, going], slope[:, going]
+        try:
+            check = attempt & (attempt + 1) == 0  # ever more rarely: checks cost as much as stages
+            end, last, errors = _substep(rate, batch, scale, going, done[going], now, *start, check)
+            failure = None
+        except DynamicsError as raised:  # a substep that is too long can leave the rate's domain
+            failure, end, last, errors = raised, start[0], start[2], np.full(len(going), np.inf)
+        good = errors <= 1
+        x[:, going[good]], slope[:, going[good]] = end[:, good], last[:, good]
+        done[going[good]] += now[good]
+        growth = np.clip(0.9 * np.maximum(errors, 1e-9) ** -0.2, 0.2, 5)
+        share[going] = np.minimum(now * growth, longest[going])
+        if not (going := going[~(good & (pieces == 1))]).size:
+            return np.array(x.transpose(1, 2, 0), order="C")
+        if share[going].min() < SHORTEST:
+            break
+    g = going[share[going].argmin()]
+    time, row = batch.starts[g] + done[g] * batch.lengths[g], np.abs(slope[:, g]).max(0).argmax()
+    if failure and np.abs(x).max() < OVERFLOWING:
+        raise failure
+    raise DynamicsError.at(
+        f"rate could not be integrated past t = {time:.8g}: the state blows up, or the rate is too "
+        "stiff or too rough. Smooth the rate, shorten dt, or give NonlinearSystem a step function "
+        "with an integrator that suits it",
+        batch.steps[g],
+        batch.x[g, row],
+        batch.u[g, row],
+    )
 
 
-def _errors(fifth: Array, third: Array, allowed: Array) -> Array:
-    """DOP853's estimate for each state, from its two embedded rules, with the maximum norm."""
-    allowed = allowed + 1e-300
-    fifth, third = (np.abs(fifth) / allowed).max(axis=0), (np.abs(third) / allowed).max(axis=0)
-    errors = fifth**2 / np.sqrt(fifth**2 + 0.01 * third**2 + 1e-300)
-    return np.where(np.isnan(errors), np.inf, errors)
+def _substep(
+    rate: UserFunction,
+    batch: Batch,
+    scale: Array | None,
+    which: Indices,
+    done: Array,
+    share: Array,
+    x: Array,
+    u: Array,
+    slope: Array,
+    check: bool,
+) -> tuple[Array, Array, Array]:
+    """The new states, their rates, and each step's largest error over the one that is allowed."""
+    length, slopes = batch.lengths[which, None], np.empty((len(NODES), *x.shape))
+    h, flat, slopes[0] = share[:, None] * length, slopes.reshape(len(NODES), -1), slope
+    for i, weights in enumerate(COUPLING, 1):
+        end = x + h * (weights @ flat[:i]).reshape(x.shape)
+        slopes[i] = batch.rates(rate, which, done + NODES[i] * share, end, u, check and i == 6)
+    error = np.abs(h * (ERROR @ flat).reshape(x.shape))
+    size = np.maximum(np.abs(x), np.abs(end))
+    if scale is None:  # a coordinate near zero takes its size from where it is heading
+        allowed = RELATIVE_TOLERANCE * (size + 1e-3 * length * np.abs(slopes).max(axis=0))
+    else:
+        size, scale = size.max(axis=2, keepdims=True), scale[:, None, None]
+        allowed = np.clip(RELATIVE_CAP * size, SCALED_FLOOR * scale, SCALED_TOLERANCE * scale)
+    allowed = allowed + rate.precision * size + 1e-300
+    if (scale is None or rate.single_precision) and np.any(error > allowed):
+        times = batch.starts[which] + length[:, 0] * done.clip(INSET, 1 - INSET)
+        allowed = allowed + h * rate.rounding(
+            batch.steps[which], _rows(x), _rows(u), times
+        ).T.reshape(x.shape)
+    errors = np.where(np.isfinite(end), error / allowed, np.inf).max(axis=(0, 2))
+    return end, slopes[-1], np.where(np.isnan(errors), np.inf, errors)
+
+
+def _rows(coordinates: Array) -> Array:
+    return coordinates.reshape(len(coordinates), -1).T

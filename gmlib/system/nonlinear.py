@@ -8,13 +8,12 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, thin_root
 from gmlib.system.continuous_time import as_intensity, as_step_lengths, names_of, time_base
-from gmlib.system.integration import integrate
+from gmlib.system.dynamics import Dynamics, intervals
 from gmlib.system.linear import Names, System, as_input_matrix
 from gmlib.system.user_function import UserFunction
 
@@ -22,7 +21,6 @@ Function = Callable[..., Any]
 Coordinates = int | Sequence[str] | None
 
 MAX_COORDINATES = 10_000
-NOISE_TERMS = 4  # of white noise's Legendre series over a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +98,7 @@ class NonlinearSystem(System):
         D = D if D is None or callable(D) else as_input_matrix("D", D, n)
         inputs.store(self, step=step, states=n, controls=m, D=D)
         self._store_labels(dt, state_names, control_names, time_name)
-        self._calls: _Calls
-        inputs.store(self, _calls=_Calls.of(step, D, n, m))
+        inputs.store(self, _dynamics=_dynamics(step, self.dt, D, n, m))
 
     @classmethod
     def from_continuous(
@@ -120,12 +117,10 @@ class NonlinearSystem(System):
         """Integrate dx = rate(t, x, u) dt + dw from t = 0, holding u constant over each step.
 
         `dt` is one length, or one for each step. The integration chooses its own substeps, for an
-        error of about 1e-9 of each coordinate. D adds its noise after each step.
+        error far below the target's standard deviations. D adds its noise after each step.
 
         `noise_intensity` is the (n, n) matrix W in E[dw dw'] = W dt. Within a step, the white noise
-        is the first four terms of its Legendre series. That is exact for up to four integrators in
-        a chain. A mode with time constant T lacks 3e-8 of its variance at dt = T, 0.2% at dt = 5 T
-        and 4% at dt = 10 T.
+        is a Legendre series, with as many terms as it takes to match the Lyapunov equation.
         """
         names: dict[str, Any] = {"state_names": state_names, "control_names": control_names}
         step = Flow(rate, noise_intensity)
@@ -161,68 +156,40 @@ class NonlinearSystem(System):
         return self.controls
 
     @property
-    def batched(self) -> bool:
-        """Whether the functions have so far taken whole arrays, so that samples are cheap."""
-        return all(call.layouts for call in (self._calls.dynamics, self._calls.D) if call)
+    def dynamics(self) -> Dynamics:
+        """The steps as numbers. A system that came from a file has none."""
+        if isinstance(self.step, Unsaved):
+            self.step()
+        return self._dynamics  # type: ignore[attr-defined]
 
-    @property
-    def additive(self) -> bool:
-        """Whether the noise is the same whatever the state and the control."""
-        return self._calls.D is None and not self._calls.white.size
-
-    def channels(self, x: Array, u: Array) -> int:
+    def channels(self, x: ArrayLike, u: ArrayLike) -> int:
         """d, the length of w: the columns of D at this state and control, then the white noise."""
-        self.require_code()
-        white = NOISE_TERMS * self._calls.white.shape[1]
-        if self._calls.D is not None:
-            with np.errstate(all="ignore"):
-                x, u = np.asarray(x, dtype=float), np.asarray(u, dtype=float)
-                return self._calls.D.one(0, x, u, 0).shape[1] + white
-        return white + (self.D.shape[-1] if isinstance(self.D, np.ndarray) and self.D.any() else 0)
+        return self.dynamics.channels(np.asarray(x, dtype=float), np.asarray(u, dtype=float))
 
-    def advance(self, k: int, x: Array, u: Array, w: Array | None = None) -> Array:
-        """The states (S, n) after step k, from x (S, n), u (S, m) and standard normal w (S, d).
+    def advance(self, k: int, x: ArrayLike, u: ArrayLike, w: ArrayLike | None = None) -> Array:
+        """The states after step k, from x (S, n), u (S, m) and standard normal w (S, d).
 
-        All rows share their substeps, so differences between rows are smooth. A function that
-        fails raises `DynamicsError`.
+        One state (n,) with its control (m,) gives one state. All rows share their substeps, so
+        differences between rows are smooth. A function that fails raises a ValueError.
         """
-        self.require_code()
-        k, x, u = int(k), np.asarray(x, dtype=float), np.asarray(u, dtype=float)
-        if not len(x):
-            return x.copy()
-        function, white = self._calls.dynamics, self._calls.white
-        added = 0 if w is None else w.shape[1] - NOISE_TERMS * white.shape[1]
-        with np.errstate(all="ignore"):  # what is not finite is reported, with its state
-            if isinstance(self.step, Flow):
-                start, length = _interval(self.dt, k)
-                forcing = None
-                if w is not None and white.size:
-                    forcing = partial(_white_noise, white / np.sqrt(length), w[:, added:])
-                end = integrate(function, k, x, u, start, length, forcing)
-            else:
-                end = function(k, x, u, k)
-            end = np.array(end, order="C")
-            if w is not None and self._calls.D is not None:
-                end += np.einsum("snd,sd->sn", self._calls.D(k, x, u, k), w[:, :added])
-            elif w is not None and added and isinstance(self.D, np.ndarray):
-                end += w[:, :added] @ (self.D[k] if self.D.ndim == 3 else self.D).T
-        return end
+        dynamics, k = self.dynamics, inputs.as_indices("k", k, inputs.MAX_HORIZON)[0]
+        if np.shape(x) == (0, self.states):
+            return np.zeros((0, self.states))
+        states = inputs.as_points("x", x, self.states)
+        x, u = states.reshape(-1, self.states), inputs.as_points("u", u, self.controls)
+        if u.size not in (self.controls, len(x) * self.controls):
+            raise ValueError(f"u must have one row, or one for each of the {len(x)} states")
+        u = np.broadcast_to(u.reshape(-1, self.controls), (len(x), self.controls))
+        w = None if w is None or not np.size(w) else np.reshape(w, (1, len(x), -1))
+        return dynamics.advance(x[None], u[None], w, k).reshape(states.shape)
 
     def path(self, start: Array, controls: Array) -> Array:
         """The states (S, N + 1, n) from `start` (S, n) under controls (S, N, m), without noise."""
-        states = [start]
-        for k in range(controls.shape[1]):
-            states.append(self.advance(k, states[k], controls[:, k]))
-        return np.stack(states, axis=1)
+        return self.dynamics.path(np.asarray(start, dtype=float), np.asarray(controls, dtype=float))
 
     def without_code(self) -> NonlinearSystem:
         """What a file keeps of this system."""
         return replace(self, step=Unsaved(), D=None if callable(self.D) else self.D)
-
-    def require_code(self) -> None:
-        """Refuse to go on with a system that came from a file."""
-        if isinstance(self.step, Unsaved):
-            self.step()
 
     def _lengths(self) -> dict[str, int]:
         stack = {"D": len(self.D)} if isinstance(self.D, np.ndarray) and self.D.ndim == 3 else {}
@@ -231,27 +198,21 @@ class NonlinearSystem(System):
     def __repr__(self) -> str:
         sizes = f"{display.count(self.states, 'state')}, {display.count(self.controls, 'control')}"
         time = ", continuous-time" if isinstance(self.step, Flow) else ""
-        noisy = self.D is not None or self._calls.white.size
+        noisy = self.D is not None or getattr(self.step, "noise_intensity", None) is not None
         return f"NonlinearSystem({sizes}{time}{', with noise' if noisy else ''})"
 
 
-@dataclass(frozen=True)
-class _Calls:
-    """A system's functions, ready for batches, and an (n, rank) root of its noise intensity."""
-
-    dynamics: UserFunction
-    D: UserFunction | None
-    white: Array
-
-    @classmethod
-    def of(cls, step: Function | Flow, D: object, n: int, m: int) -> _Calls:
-        noise = UserFunction("D", D, matrix=True) if callable(D) else None
-        white = np.zeros((n, 0))
-        if not isinstance(step, Flow):
-            return cls(UserFunction("step", step), noise, white)
-        if step.noise_intensity is not None:
-            white = thin_root(as_intensity(step.noise_intensity, n, m))[0]
-        return cls(UserFunction("rate", partial(_time_first, step.rate)), noise, white)
+def _dynamics(step: Function | Flow, dt: Array | None, D: Any, n: int, m: int) -> Dynamics:
+    if callable(D):
+        D = UserFunction("D", D, matrix=True)
+    elif D is None or not D.any():
+        D = np.zeros((n, 0))
+    white = np.zeros((n, 0))
+    if not isinstance(step, Flow):
+        return Dynamics(UserFunction("step", step), False, dt, D, white)
+    if step.noise_intensity is not None:
+        white = thin_root(as_intensity(step.noise_intensity, n, m))[0]
+    return Dynamics(UserFunction("rate", partial(_time_first, step.rate)), True, dt, D, white)
 
 
 def _as_coordinates(kind: str, value: Any, names: Names) -> tuple[int | None, Names]:
@@ -266,20 +227,6 @@ def _as_coordinates(kind: str, value: Any, names: Names) -> tuple[int | None, Na
     if names is not None and list(names) != listed:
         raise ValueError(f"{kind}s and {kind}_names give different names; expected one of them")
     return len(listed), listed
-
-
-def _interval(dt: Array | None, k: int) -> tuple[float, float]:
-    """When step k starts, and its length."""
-    if dt is not None and dt.ndim:
-        return float(dt[:k].sum()), float(dt[k])
-    length = 1.0 if dt is None else float(dt)
-    return k * length, length
-
-
-def _white_noise(root: Array, w: Array, passed: float, rows: slice) -> Array:
-    """The Legendre series with the coefficients w, when a part of the step has passed."""
-    terms = legvander(2 * passed - 1, NOISE_TERMS - 1) * np.sqrt(2 * np.arange(NOISE_TERMS) + 1)
-    return w[rows] @ (terms.T[:, None] * root.T).reshape(-1, len(root))
 
 
 def _time_first(rate: Function, x: Array, u: Array, t: float) -> Any:
@@ -304,4 +251,4 @@ def _with_params(update: Function, params: dict[str, Any], t: float, x: Array, u
 
 
 def _at_step(update: Function, dt: Array | None, x: Array, u: Array, k: int) -> Any:
-    return update(k if dt is None else _interval(dt, k)[0], x, u)
+    return update(k if dt is None else intervals(dt, np.asarray(k))[0][()], x, u)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import control
 import numpy as np
 import pytest
+from scipy.interpolate import interp1d
 
 import gmlib as gm
 from gmlib.system.user_function import DynamicsError
@@ -177,3 +178,24 @@ def test_a_system_survives_pickling_and_replacing():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_one_state_gives_one_state():
+    system = continuous(lambda t, x, u: [x[1], u[0]], 2, 1, 2)
+    assert system.advance(0, [1, 3], [0.5]) == pytest.approx([1 + 6 + 1, 3 + 1])
+
+
+@pytest.mark.parametrize("dt", [0.1, [0.1] * 12, 1 / 3, 0.7])
+def test_the_rate_is_never_asked_for_a_time_beyond_the_horizon(dt):
+    end = round(12 * np.mean(dt), 12)
+    table = interp1d([0, end], [0, 1])
+    system = continuous(lambda t, x, u: table(t) + 0 * x, 1, 1, dt)
+    assert system.path([[0]], np.zeros((1, 12, 1)))[0, -1] == pytest.approx(end / 2)
+
+
+@pytest.mark.parametrize("speed", [0, -0.15, -0.15 + 1e-12])
+def test_a_force_switches_on_while_the_state_is_at_rest(speed):
+    system = continuous(lambda t, x, u: [x[1], u[0] + 2.0 * (t >= 0.15)], 2, 1, 0.5)
+    u = -speed / 0.15
+    expected = [0.5 * speed + u * 0.5**2 / 2 + 0.35**2, speed + 0.5 * u + 0.7]
+    assert system.advance(0, [0, speed], [u]) == pytest.approx(expected, abs=1e-8)

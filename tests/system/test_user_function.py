@@ -103,3 +103,48 @@ def test_a_failure_names_the_step_the_state_and_the_control(function, message, c
     x[13] = -1, 2
     with pytest.raises(DynamicsError, match=f"at step 4, with state .*{message}"):
         system.advance(4, x, np.zeros((20, 1)))
+
+
+@pytest.mark.parametrize(
+    ("step", "one_call"),
+    [
+        (lambda x, u, k: x + u, True),
+        (lambda x, u, k: np.array([x[1] * np.sin(k), u[0] + (k == 7)]), True),
+        (lambda x, u, k: x + u * k, None),  # as rows, an array of k does not broadcast
+        (lambda x, u, k: x + u * np.max(k), False),
+        (lambda x, u, k: x if k > 3 else u, False),
+        (lambda x, u, k: x * [1.0, 2, 3][k % 3], False),
+    ],
+)
+def test_all_the_steps_go_through_one_call_only_if_that_gives_the_same(step, one_call):
+    calls = []
+    dynamics = gm.NonlinearSystem(lambda *a: calls.append(1) or step(*a), 2, 2).dynamics
+    x, u = np.random.default_rng(0).normal(size=(2, 50, 6, 2))
+    each = [[step(*row, k) for row in zip(x[k], u[k], strict=True)] for k in range(50)]
+    for _ in range(2):
+        calls.clear()
+        assert dynamics.advance(x, u) == pytest.approx(np.array(each), rel=1e-12)
+    assert one_call is None or (len(calls) < 10) == one_call
+
+
+@pytest.mark.parametrize(
+    ("step", "single"),
+    [
+        (lambda x, u, k: np.float32(x) + np.float32(u), True),
+        (lambda x, u, k: np.float64(np.float32(x)) * 0.1 + u, True),
+        (lambda x, u, k: [np.float32(x[0]), x[1] + u[0]], True),
+        (lambda x, u, k: 1e9 + x + u, False),
+        (lambda x, u, k: np.clip(x, -0.1, 0.1) + np.sign(u), False),
+    ],
+)
+def test_the_precision_is_read_from_the_function(step, single):
+    system = gm.NonlinearSystem(step, 2, 2)
+    system.advance(0, [1, 2], [0, 0])
+    assert system.dynamics.function.single_precision == single
+
+
+def test_a_function_that_draws_its_own_noise_is_named():
+    rng = np.random.default_rng(0)
+    system = gm.NonlinearSystem(lambda x, u, k: x + u + 1e-12 * rng.normal(size=x.shape), 1, 1)
+    with pytest.raises(ValueError, match="step gave two different results.*random"):
+        system.advance(0, [1], [0])

@@ -1,0 +1,117 @@
+"""A nonlinear system's steps as numbers, for many states and steps in one call."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from gmlib.support.linalg import Array, Indices
+from gmlib.system.integration import Batch, integrate
+from gmlib.system.user_function import UserFunction
+
+BLOCK = 60_000  # numbers in the states that are worked on at once, so that they stay in the cache
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """x_{k+1} from x_k, u_k and standard normal w_k, at some resolution.
+
+    Arrays have the step on their first axis, then any others, and then the coordinate. The first
+    entries of w drive D. The rest are the coefficients of the white noise's Legendre series.
+    """
+
+    function: UserFunction  # the step, or the rate
+    continuous: bool
+    dt: Array | None
+    D: Array | UserFunction  # (n, d), (N, n, d) or a function
+    white: Array  # (n, rank): a root of the noise intensity
+
+    # The resolution, which `verification/resolution.py` refines where it falls short.
+    scale: Array | None = None  # (n,): a length that matters, and so sets the tolerance
+    substeps: Array | None = None  # (N,): the least number in each step
+    terms: int = 4  # of the Legendre series; exact for a chain of four integrators
+
+    @property
+    def batched(self) -> bool:
+        """Whether the functions have so far taken whole arrays, so that samples are cheap."""
+        return all(f.layouts for f in (self.function, self.D) if isinstance(f, UserFunction))
+
+    @property
+    def white_channels(self) -> int:
+        """How many entries of w the white noise takes."""
+        return self.terms * self.white.shape[1]
+
+    def to_scale(self, scale: Array) -> "Dynamics":
+        """The same, as accurate as these lengths need."""
+        return replace(self, scale=scale)
+
+    def channels(self, x: Array, u: Array) -> int:
+        """The length of w, as seen at one state and control."""
+        return self.added_noise(x[None], u[None]).shape[-1] + self.white_channels
+
+    def advance(self, x: Array, u: Array, w: Array | None = None, first: int = 0) -> Array:
+        """The states after the steps from `first` on. A function that fails raises DynamicsError."""
+        if w is None:
+            return self.flow(x, u, None, first)
+        added, white = np.split(w, [w.shape[-1] - self.white_channels], axis=-1)
+        ends, D = self.flow(x, u, white, first), self.added_noise(x, u, first)
+        return ends + (added @ D[0, 0].T if D.shape[:2] == (1, 1) else np.matvec(D, added))
+
+    def flow(self, x: Array, u: Array, white: Array | None = None, first: int = 0) -> Array:
+        """`advance` without D."""
+        steps, rows = first + np.arange(len(x)), x.reshape(len(x), -1, x.shape[-1])
+        controls, ends = u.reshape(*rows.shape[:2], -1), np.empty_like(rows)
+        size = max(1, BLOCK // rows[0].size)
+        for part in (slice(k, k + size) for k in range(0, len(x), size)):
+            noise = None if white is None or not white.size else white[part]
+            with np.errstate(all="ignore"):  # what is not finite is reported, with its state
+                ends[part] = self._block(steps[part], rows[part], controls[part], noise)
+        return ends.reshape(x.shape)
+
+    def added_noise(self, x: Array, u: Array, first: int = 0) -> Array:
+        """D at each state and control, (..., n, d). Axes along which it is constant have length 1."""
+        steps = first + np.arange(len(x))
+        if isinstance(self.D, np.ndarray):
+            D = self.D[steps] if self.D.ndim == 3 else self.D[None]
+            return D.reshape(len(D), *[1] * (x.ndim - 2), *D.shape[1:])
+        with np.errstate(all="ignore"):
+            return self.D.by_step(steps, _rows(x), _rows(u), steps).reshape(*x.shape, -1)
+
+    def path(self, start: Array, controls: Array) -> Array:
+        """The states (S, N + 1, n) from `start` (S, n) under controls (S, N, m), without noise."""
+        states = [start]
+        for k in range(controls.shape[1]):
+            states.append(self.flow(states[k][None], controls[None, :, k], first=k)[0])
+        return np.stack(states, axis=1)
+
+    def batch(self, steps: Indices, x: Array, u: Array) -> Batch:
+        """These steps of a continuous system, from x (G, R, n) under u (G, R, m)."""
+        substeps = np.ones(len(steps)) if self.substeps is None else self.substeps[steps]
+        return Batch(steps, *intervals(self.dt, steps), substeps, x, u)
+
+    def _block(self, steps: Indices, x: Array, u: Array, white: Array | None) -> Array:
+        if not self.continuous:
+            return self.function.by_step(steps, _rows(x), _rows(u), steps).reshape(x.shape)
+        batch = self.batch(steps, x, u)
+        if white is not None:
+            white = white.reshape(*x.shape[:2], -1) / np.sqrt(batch.lengths)[:, None, None]
+            batch = replace(batch, forcing=partial(self._white_noise, white))
+        return integrate(self.function, batch, self.scale)
+
+    def _white_noise(self, coefficients: Array, which: Indices, passed: Array) -> Array:
+        terms = legvander(2 * passed - 1, self.terms - 1) * np.sqrt(2 * np.arange(self.terms) + 1)
+        mixing = (terms[:, :, None, None] * self.white.T).reshape(len(which), -1, len(self.white))
+        return (coefficients if len(which) == len(coefficients) else coefficients[which]) @ mixing
+
+
+def intervals(dt: Array | None, steps: Indices) -> tuple[Array, Array]:
+    """When each of these steps starts, and its length."""
+    if dt is not None and dt.ndim:
+        return np.r_[0, np.cumsum(dt)][steps], dt[steps]
+    length = 1.0 if dt is None else float(dt)
+    return np.asarray(steps * length, float), np.full(np.shape(steps), length)
+
+
+def _rows(array: Array) -> Array:
+    return array.reshape(-1, array.shape[-1])
