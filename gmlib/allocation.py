@@ -1,6 +1,6 @@
 """Ways to split a constraint's risk among its cells. They see only margins and spreads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,14 @@ from numpy.typing import ArrayLike
 from gmlib.constraints.cells import Cells, Clearance
 from gmlib.constraints.chance import MAX_RISK
 from gmlib.problem import Problem
+from gmlib.program.iterate import Iterate
 from gmlib.routes import Routes
 from gmlib.support import inputs
+from gmlib.support.errors import SolverError
 from gmlib.support.linalg import Array, Mask, nonzero_or
 from gmlib.verification.recheck import overspending
+
+RELATIVE_TOLERANCE = 5e-5  # of the cost; on the paper's example, that is its epsilon of 1e-2
 
 
 def uniform(cells: Cells, weights: Array) -> Array:
@@ -87,6 +91,35 @@ class IRA:
             tolerance=None if tolerance is None else inputs.as_positive("tolerance", tolerance),
             max_iterations=inputs.as_count("max_iterations", max_iterations, 100_000),
         )
+
+
+def algorithm_1(
+    settings: IRA,
+    iterate: Iterate,
+    solve: Callable[[Sequence[Array], Iterate], Iterate],
+    accuracy: float | None = None,
+) -> Iterator[Iterate]:
+    """The iterates of Algorithm 1, from its first. `solve` gives the next one for new risks.
+
+    If that is a local search, `accuracy` is the share of the cost to which it converges.
+    """
+    for _ in range(settings.max_iterations - 1):
+        each = list(
+            zip(iterate.subproblem.cells, iterate.clearances, iterate.answer.risks, strict=True)
+        )
+        active = [c.active(clearance, risks, rough=bool(accuracy)) for c, clearance, risks in each]
+        if all(mask.all() or not mask.any() for mask in active):
+            return
+        risks = [
+            reallocated(cells, iterate.moments.weights, risks, clearance, mask, settings.beta)
+            for (cells, clearance, risks), mask in zip(each, active, strict=True)
+        ]
+        before, iterate = iterate, solve(risks, iterate)
+        yield iterate
+        epsilon = settings.tolerance or (accuracy or RELATIVE_TOLERANCE) * iterate.objective
+        if not iterate.feasible or abs(before.objective - iterate.objective) <= epsilon:
+            return
+    raise SolverError(f"IRA had not converged at max_iterations={settings.max_iterations}")
 
 
 def reallocated(

@@ -1,133 +1,173 @@
-"""One whole attempt at a problem: pair the kernels, fix the ending, and search over the risks."""
+"""One whole attempt at a problem that is not convex: a local search for each pairing of kernels."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from itertools import product
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from math import inf
 
-from numpy.typing import ArrayLike
-
-from gmlib.allocation import IRA, generous, given, uniform
-from gmlib.goals import EDGE
+from gmlib import allocation
+from gmlib.allocation import IRA
+from gmlib.constraints.keep_out import faced
+from gmlib.goals import require_inside
+from gmlib.options import Options
 from gmlib.problem import Problem
-from gmlib.program.forms import can_fall_back, has_zones
+from gmlib.program.forms import can_fall_back
+from gmlib.program.iterate import Iterate
 from gmlib.program.planner import Planner
-from gmlib.program.solvers import Solver
-from gmlib.program.subproblem import Subproblem
-from gmlib.routes import Routes
-from gmlib.scp.guess import for_routes
-from gmlib.scp.obstacles import Sides
-from gmlib.scp.outer_loop import NotFoundError, Record
-from gmlib.scp.risk_search import search
+from gmlib.program.record import Record
+from gmlib.program.subproblem import Form, Subproblem
+from gmlib.scp import dynamics, regulator, risks, search, stages
+from gmlib.scp.loop import NotFoundError
+from gmlib.scp.multistart import best
+from gmlib.scp.settings import Settings
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array
-from gmlib.support.moments import Moments
-from gmlib.targets import exact as exact_terminal
+from gmlib.targets import exact
 from gmlib.targets.pairing import pairings
 
-CLOSE = 0.01  # a violation, in units
-
-
-@dataclass(frozen=True, eq=False)
-class Options:
-    """What `solve` was told beside the problem."""
-
-    allocation: str | IRA | Sequence[ArrayLike]
-    feedforward: str | None
-    solver: Solver
-    tick: Callable[[], object]
-    guess: Moments[Array] | None = None  # mean paths, where a local search is to start
-    factors: bool = False  # whether to take the exact program, however long the noise
-
-    @property
-    def own_risks(self) -> bool:
-        """Whether the allocation is the user's own arrays."""
-        return not isinstance(self.allocation, str | IRA)
-
-    @property
-    def method(self) -> str | IRA:
-        """How the risks move on from those of `subproblem`."""
-        return self.allocation if isinstance(self.allocation, str | IRA) else "uniform"
-
-    def planner(self, problem: Problem, routes: Routes) -> Planner:
-        """A planner with these options."""
-        shared, searching = self._is_shared(problem, routes), self.method == "optimized"
-        return Planner(problem, routes, shared, self.solver, self.tick, searching, self.factors)
-
-    def subproblem(self, planner: Planner) -> Subproblem:
-        """Problem 2 under the risks that the allocation starts from."""
-        problem, routes = planner.problem, planner.routes
-        if isinstance(self.allocation, str | IRA):
-            subproblem = planner.subproblem(uniform)
-        else:
-            subproblem = planner.subproblem(given(problem, routes, self.allocation))
-        if has_zones(problem) and (guess := self.guess_for(problem, routes)) is not None:
-            return Sides(problem.cells, planner.scaling(subproblem).state_unit).along(
-                subproblem, guess
-            )
-        return subproblem
-
-    def guess_for(self, problem: Problem, routes: Routes) -> Moments[Array] | None:
-        """The guess, with a path for each of these routes."""
-        return None if self.guess is None else for_routes(self.guess, problem, routes)
-
-    def _is_shared(self, problem: Problem, routes: Routes) -> bool:
-        if self.feedforward is None:
-            one_end = len(set(routes.destinations)) == 1 and problem.terminal != "exact"
-            return one_end or len(routes.origins) == 1
-        if self.feedforward == "shared" and problem.terminal == "exact":
-            exact_terminal.require_sharing(problem, routes)
-        return self.feedforward == "shared"
+CLOSE = 0.01  # a violation, in units, that the covariance form's own error could explain
+# With exact programs, the search over the risks can go on until only the solver's error is left.
+RISK_TOLERANCE = 3e-6
 
 
 def attempt(problem: Problem, options: Options, any_policy: bool = False) -> tuple[Planner, Record]:
-    """The record has no best iterate if none was found. With `any_policy`, the first one ends it."""
+    """The record is empty if no policy was found. With `any_policy`, the first one ends it."""
     if problem.terminal == "exact":
-        exact_terminal.require_reachable(problem)
+        exact.require_reachable(problem)
     uneven, failed = options.own_risks or options.method == "optimized", []
     for routes in pairings(problem, uneven, replace(options, feedforward=None).planner):
+        if options.feedforward == "shared" and problem.terminal == "exact":
+            exact.require_sharing(problem, routes)
         planner = options.planner(problem, routes)
         if (record := _search(planner, options, any_policy)).best is not None:
             return planner, record
         failed.append((planner, record))
         if not any_policy and planner.covariances and _is_close(record) and can_fall_back(problem):
-            planner = replace(options, factors=True).planner(problem, routes)
+            planner = replace(options, exact_form=True).planner(problem, routes)
             if (record := _search(planner, options, any_policy)).best is not None:
                 return planner, record
     return failed[0]
 
 
+def resume(
+    problem: Problem, options: Options, planner: Planner, iterate: Iterate | None, slight: bool
+) -> tuple[Planner, Record]:
+    """An attempt at a nonlinear problem that has changed a little since an iterate was found.
+
+    If the change is `slight`, the means alone are tried first.
+    """
+    if iterate is None:
+        return attempt(problem, options)
+    planner, settings = options.planner(problem, planner.routes), Settings()
+    start = search.convexified(iterate, [dynamics.relinearized])
+    start = replace(
+        start,
+        cells=faced(problem.cells, iterate.sides),
+        risks=options.subproblem(planner).risks,
+        spreads=None,
+        overspend=False,
+    )
+    start = dynamics.about_policy(planner, dynamics.unsettled(start, settings), settings)
+    forms: list[Form] = ["covariances" if planner.covariances else start.form]
+    if slight and planner.covariances and problem.terminal != "exact":
+        forms.insert(0, "means")
+    for form in forms:
+        try:
+            first = regulator.retuned(planner, replace(start, form=form))
+            if (record := _allocated(planner, first, options.method, False)).best is not None:
+                break
+        except (InfeasibleError, SolverError) as failure:
+            record = Record(problem, failure=failure)
+    return planner, record
+
+
 def _is_close(record: Record) -> bool:
     """Whether a search failed for want of accuracy, as it can on the edge of feasibility."""
     if isinstance(record.failure, NotFoundError):
-        return record.failure.iterate.excess < CLOSE
+        return record.failure.iterate.violation < CLOSE
     return isinstance(record.failure, SolverError)
 
 
-def least_margin(planner: Planner) -> float:
-    """By how many deviations the goals' means clear the constraints."""
-    pairs = product(planner.goals, planner.problem.cells)
-    return min((goal.margin(cells) for goal, cells in pairs), default=inf)
-
-
 def _search(planner: Planner, options: Options, any_policy: bool) -> Record:
-    subproblem = options.subproblem(planner)
+    subproblem, settings, failures = options.subproblem(planner), Settings(), []
     try:
-        # Only the solver's error could take a mean that is fixed on a bound to its safe side.
-        if least_margin(planner) <= EDGE:
-            raise InfeasibleError("the mean of a goal is not inside the constraints")
-        if planner.problem.terminal == "exact":
-            subproblem = _exact(planner, subproblem, options.method)
-        return search(planner, subproblem, options.method, any_policy)
+        require_inside(planner.goals, planner.problem.cells)
+        for start in stages.starts(planner, subproblem, settings):
+            if planner.problem.terminal == "exact":
+                start = _with_ending(planner, start, options.method, settings)
+            if (record := _allocated(planner, start, options.method, any_policy)).best is not None:
+                return record
+            failures.append(record.failure)
     except (InfeasibleError, SolverError) as failure:
-        return Record(planner.problem, failure=failure)
+        failures.append(failure)
+    return Record(planner.problem, failure=failures[0])
 
 
-def _exact(planner: Planner, subproblem: Subproblem, method: str | IRA) -> Subproblem:
+def _with_ending(
+    planner: Planner, start: Subproblem, method: str | IRA, settings: Settings
+) -> Subproblem:
     try:
-        return exact_terminal.with_ending(planner, subproblem)
+        return exact.with_ending(planner, start, settings)
     except (InfeasibleError, SolverError):
         if method != "optimized":
             raise
-        ending = exact_terminal.with_ending(planner, planner.subproblem(generous))
-        return replace(ending, risks=subproblem.risks)
+        return replace(
+            exact.with_ending(planner, _generous(planner, start), settings), risks=start.risks
+        )
+
+
+def _allocated(planner: Planner, start: Subproblem, method: str | IRA, any_policy: bool) -> Record:
+    """Solve from a start, then reallocate its risks by this method, unless `any_policy` will do."""
+    if method == "optimized":
+        return _optimized(planner, start, any_policy)
+    settings = Settings()
+    record = Record(planner.problem).follow(
+        _until(search.iterates(planner, start, settings), inf if any_policy else -inf)
+    )
+    if method == "uniform" or any_policy or record.best is None or record.failure is not None:
+        return record
+
+    def solve(shares: Sequence[Array], iterate: Iterate) -> Iterate:
+        return best(_until(search.resumed(planner, iterate, settings, risks=shares), inf))
+
+    ira = method if isinstance(method, IRA) else IRA()
+    return record.follow(
+        allocation.algorithm_1(
+            ira, record.best, solve, settings.tolerance if planner.local else None
+        )
+    )
+
+
+def _optimized(planner: Planner, start: Subproblem, any_policy: bool) -> Record:
+    """Descend from generous risks. That is a local method, so IRA gets its turn as well."""
+    settings = Settings()
+    relaxed = search.optimum(planner, _generous(planner, start), settings)
+    settings = settings if planner.local else replace(settings, tolerance=RISK_TOLERANCE)
+    enough = inf if any_policy else relaxed.cost * (1 + settings.tolerance)
+
+    def descent(iterate: Iterate) -> Iterator[Iterate]:
+        iterates = search.resumed(planner, iterate, settings, risks.free_risks)
+        return _until(search.or_not_found(iterates), enough)
+
+    bounded = planner.problem.linear and not any_policy
+    record = Record(
+        planner.problem, lower_bound=risks.lower_bound(planner, relaxed) if bounded else None
+    )
+    record.follow(descent(relaxed))
+    if record.best is None or record.best.cost > enough:
+        planner.forget()
+        rival = _allocated(planner, start, IRA(), any_policy).best
+        if rival is not None and (record.best is None or rival.objective < record.best.objective):
+            record.follow([rival]).follow(descent(rival))
+    return record
+
+
+def _generous(planner: Planner, start: Subproblem) -> Subproblem:
+    return replace(start, risks=planner.subproblem(allocation.generous).risks)
+
+
+def _until(iterates: Iterator[Iterate], enough: float) -> Iterator[Iterate]:
+    """The iterates up to the first feasible one that costs no more than `enough`."""
+    for iterate in iterates:
+        yield iterate
+        if iterate.feasible and iterate.cost <= enough:
+            return

@@ -1,5 +1,6 @@
 """Where each kernel has to be at one step: the target, at step N, or a waypoint."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from gmlib.constraints.cells import Cells
 from gmlib.constraints.geometry import projection_in
 from gmlib.problem import Problem
 from gmlib.routes import Routes
+from gmlib.support.errors import InfeasibleError
 from gmlib.support.linalg import Array, Indices, deviations, nonzero_or, whitening
 
 Pools = list[tuple[Indices, Array]]  # groups of kernels, with each one's share of its group
@@ -40,6 +42,17 @@ class Goal:
         images = np.matvec(G @ np.linalg.pinv(rows), (self.means / self.deviations[0])[:, None])
         margins = (cells.bounds[k] - cells.size(images + cells.g[k])) / nonzero_or(sizes)
         return float(np.min(margins, where=loose < 1e-12 * sizes, initial=np.inf))
+
+
+def least_margin(goals: Sequence[Goal], cells: Sequence[Cells]) -> float:
+    """By how many deviations the goals' means clear the constraints."""
+    return min((goal.margin(each) for goal in goals for each in cells), default=np.inf)
+
+
+def require_inside(goals: Sequence[Goal], cells: Sequence[Cells]) -> None:
+    """Only the solver's error could take a mean that is fixed on a bound to its safe side."""
+    if least_margin(goals, cells) <= EDGE:
+        raise InfeasibleError("the mean of a goal is not inside the constraints")
 
 
 def goals(problem: Problem, routes: Routes) -> tuple[Goal, ...]:

@@ -149,20 +149,16 @@ def propagate(policy: Policy, joint: bool = False) -> Moments[Array]:
     else:
         spread = model.spread(0 * factors, gains)
         noise = spread, gains @ spread[:, :-1]
-    error = np.broadcast_to(model.error_columns, (len(start), *model.error_columns.shape))
-    unfelt = np.zeros((*policy.offsets.shape, error.shape[-1]))  # the control cannot know the error
-    parts = zip(calm, noise, (error, unfelt), strict=True)
-    return Moments(kernels.weights, *(np.concatenate(part, axis=-1) for part in parts))
+    states, controls = (np.concatenate(part, axis=-1) for part in zip(calm, noise, strict=True))
+    return Moments(kernels.weights, *model.with_error(states, controls))
 
 
-def on_model(model: LinearModel, K: Array, moments: Moments[Array]) -> Moments[Array]:
+def on_model(
+    model: LinearModel, K: Array, moments: Moments[Array], joint: bool = False
+) -> Moments[Array]:
     """The moments on `model` of a policy that expects these, and answers the rest with gains K."""
     n = model.shape[1]
     x, u = moments.states[..., : 1 + n], moments.controls[..., : 1 + n]
     states, controls = model.fly(x[:, 0], lambda k, now: u[:, k] + K[:, k] @ (now - x[:, k]))
-    noise = model.spread(0 * x[:, 0, :, 1:], K)
-    return Moments(
-        moments.weights,
-        np.concatenate([states, noise], axis=-1),
-        np.concatenate([controls, K @ noise[:, :-1]], axis=-1),
-    )
+    noise = model.noise_columns(K)[0] if joint else model.spread(0 * x[:, 0, :, 1:], K)
+    return Moments(moments.weights, states, controls).beside(noise, K @ noise[:, :-1])

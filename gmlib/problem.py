@@ -23,6 +23,7 @@ from gmlib.support.linalg import (
     spectral_norm,
     whitening,
 )
+from gmlib.system.dynamics import Dynamics
 from gmlib.system.linear import LinearSystem, System
 from gmlib.system.linear_model import LinearModel
 from gmlib.system.navigation import Navigation
@@ -104,6 +105,13 @@ class Problem:
             raise ValueError("a nonlinear system has no one linear model; each policy has its own")
         model = self.system.model(self.horizon)
         return model if self.navigation is None else self.navigation.filtered(model)
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        """The steps of a nonlinear system, as accurate as this problem needs."""
+        if isinstance(self.system, LinearSystem):
+            return None
+        return replace(self.system.dynamics, scale=self.state_scale)
 
     @cached_property
     def start(self) -> Gaussian | GaussianMixture:

@@ -1,8 +1,8 @@
-"""The true joint risk of each constraint, without waiting for rare flights to happen.
+"""The true joint risk of each constraint, without waiting for rare runs to happen.
 
-A flight that breaks c cells is counted c times in the sum of the cells' risks. So the joint risk is
-that sum, with each breach weighted by 1 / c. To estimate it, pick a cell by its own risk, draw a
-flight that breaks it (`flight/breaches.py`), and count the other cells that this flight breaks.
+A run that violates c cells is counted c times in the sum of the cells' risks. So the joint risk is
+that sum, with each violation weighted by 1 / c. To estimate it, pick a cell by its own risk, draw a
+run that violates it (`verification/breaches.py`), and count the other cells that this run violates.
 The safe set need not be convex, and the relative error does not grow as the risk shrinks.
 """
 
@@ -14,18 +14,20 @@ from scipy import special
 
 from gmlib.constraints.cells import Cells
 from gmlib.policy import Policy
+from gmlib.simulation import batches, simulated
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array, Indices
 from gmlib.verification.breaches import Breaches
 from gmlib.verification.deviations import Deviations
-from gmlib.verification.flown import Flights
+from gmlib.verification.monte_carlo import standard_errors
 
 REPLICATES = 16  # independent scramblings, whose scatter gives the standard error
 CAUTIOUS_SHARE = 0.05  # of the directions, given to cells by a ceiling on their risk
 SOBOL_DRAWS = 32  # of a flight's draws; the later ones are plainly random
 FINALISTS = 16  # of the steps that tie for the worst in a rough estimate
 MAX_DIRECTIONS = 2**22
+RUNS_PER_DIRECTION = 8  # on a nonlinear system, where a plain run is all that there is
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,17 @@ def joint_risk(
     count = 2 ** max(4, int(np.ceil(np.log2(directions / REPLICATES))))
     rng = inputs.as_generator(seed)
     if not solution.problem.linear:
-        flights = Flights.of(solution.problem, solution.policy, 8 * directions, rng, ())
-        return tuple(map(JointRisk, flights.rates.tolist(), flights.errors.tolist()))
+        return _counted(solution, RUNS_PER_DIRECTION * directions, rng)
     with np.errstate(divide="ignore", invalid="ignore"):  # a line can be a point, or hit an apex
         return tuple(_risk(solution.policy, cells, count, rng) for cells in solution.problem.cells)
+
+
+def _counted(solution: Solution, runs: int, rng: np.random.Generator) -> tuple[JointRisk, ...]:
+    problem = solution.problem
+    starts = (problem.initial.sample(count, rng) for count in batches(problem, runs))
+    counts = [each.violations() for each in simulated(problem, solution.policy, starts, rng)]
+    rates = np.array([np.sum(each, axis=0).max() / runs for each in zip(*counts, strict=True)])
+    return tuple(map(JointRisk, rates.tolist(), standard_errors(rates, runs).tolist()))
 
 
 class _Kernel:

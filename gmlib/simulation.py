@@ -1,6 +1,6 @@
 """Monte Carlo flights, through the same controller that a user would call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,9 +11,14 @@ from gmlib.policy import Policy
 from gmlib.problem import Problem
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, Indices
+from gmlib.system.dynamics import Dynamics
 from gmlib.system.linear import LinearSystem
+from gmlib.system.linear_model import LinearModel
+from gmlib.verification.resolution import resolved
 
 DEFAULT_SAMPLES = 1000
+
+Plant = Callable[[int, Array, Array, np.random.Generator], Array]  # x_{k+1} from k, x_k and u_k
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,9 +37,13 @@ class Runs:
 
         Under `scope="step"` it is the share at the worst step, which is what `risk` then bounds.
         """
-        paths = {"state": self.states, "control": self.controls}
-        rates = [c.broken(paths[c.constraint.on]).mean(0).max() for c in self.problem.cells]
+        rates = [counts.max() / len(self.states) for counts in self.violations()]
         return inputs.frozen(np.array(rates))
+
+    def violations(self) -> list[Array]:
+        """For each constraint, how many runs violate the cells of each of its budgets."""
+        paths = {"state": self.states, "control": self.controls}
+        return [c.broken(paths[c.constraint.on]).sum(0) for c in self.problem.cells]
 
     @cached_property
     def fuel(self) -> Array:
@@ -71,14 +80,43 @@ def simulate(
         if samples not in (None, count):
             raise ValueError(f"samples is {samples}, but there are {count} initial_states")
 
-    return fly(problem, policy, start, rng)
+    return next(simulated(problem, policy, [start], rng))
 
 
-def fly(problem: Problem, policy: Policy, start: Array, rng: np.random.Generator) -> Runs:
-    """Fly these true initial states on the problem's own system."""
+def simulated(
+    problem: Problem, policy: Policy, starts: Iterable[Array], rng: np.random.Generator
+) -> Iterator[Runs]:
+    """Runs from each batch of true initial states, on the problem's own system.
+
+    Continuous dynamics are integrated as finely as the first runs turn out to need.
+    """
+    if (dynamics := problem.dynamics) is None:
+        assert isinstance(problem.system, LinearSystem)
+        plant = linear_plant(problem.system.model(problem.horizon))
+    for batch, start in enumerate(starts):
+        if dynamics is None:
+            yield closed_loop(problem, policy, start, plant, rng)
+            continue
+        runs = closed_loop(problem, policy, start, nonlinear_plant(dynamics), rng)
+        if not batch and (finer := resolved(dynamics, runs.states, runs.controls)) is not dynamics:
+            runs = closed_loop(problem, policy, start, nonlinear_plant(dynamics := finer), rng)
+        yield runs
+
+
+def batches(problem: Problem, samples: int) -> list[int]:
+    """Sizes that add up to `samples`, each of which takes some tens of megabytes."""
+    horizon, n, m = problem.shape
+    size = int(np.clip(4e6 / (horizon * (n + m)), 256, 4000))
+    return [min(size, samples - first) for first in range(0, samples, size)]
+
+
+def closed_loop(
+    problem: Problem, policy: Policy, start: Array, plant: Plant, rng: np.random.Generator
+) -> Runs:
+    """The policy's controller and a plant, from these true initial states."""
     (horizon, n, m), count, navigation = problem.shape, len(start), problem.navigation
     states, controls = np.empty((horizon + 1, count, n)), np.empty((horizon, count, m))
-    states[0], controller, truth = start, policy.controller(rng), _true_step(problem, rng)
+    states[0], controller = start, policy.controller(rng)
     seen, estimates = start, []
     if navigation is not None:
         seen, (C, noise) = (
@@ -87,7 +125,7 @@ def fly(problem: Problem, policy: Policy, start: Array, rng: np.random.Generator
         )
     for k in range(horizon):
         controls[k] = controller(seen)
-        seen = states[k + 1] = truth(k, states[k], controls[k])
+        seen = states[k + 1] = plant(k, states[k], controls[k], rng)
         if navigation is not None:
             seen = seen @ C[k].T + rng.standard_normal((count, len(C[k]))) @ noise[k].T
             estimates.append(np.asarray(controller.estimate))
@@ -101,12 +139,18 @@ def fly(problem: Problem, policy: Policy, start: Array, rng: np.random.Generator
     )
 
 
-def _true_step(problem: Problem, rng: np.random.Generator) -> Callable[[int, Array, Array], Array]:
-    """Step k of the system itself, from states and controls, with its noise."""
-    system = problem.system
-    if isinstance(system, LinearSystem):
-        model = system.model(problem.horizon)
-        return lambda k, x, u: model.step(k, x, u, np.zeros(len(x), int), rng)
-    return lambda k, x, u: system.advance(
-        k, x, u, rng.standard_normal((len(x), system.channels(x[0], u[0])))
+def linear_plant(model: LinearModel, kernels: Indices | None = None) -> Plant:
+    """If the model differs by kernel, `kernels` has that of each run."""
+    return lambda k, x, u, rng: model.step(
+        k, x, u, np.zeros(len(x), int) if kernels is None else kernels, rng
     )
+
+
+def nonlinear_plant(dynamics: Dynamics) -> Plant:
+    """With its noise."""
+
+    def plant(k: int, x: Array, u: Array, rng: np.random.Generator) -> Array:
+        w = rng.standard_normal((1, len(x), dynamics.channels(x[0], u[0])))
+        return dynamics.advance(x[None], u[None], w, k)[0]
+
+    return plant

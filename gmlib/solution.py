@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from gmlib.constraints.cells import Cells
 from gmlib.constraints.keep_out import faced
@@ -15,6 +16,7 @@ from gmlib.io import matlab, storage
 from gmlib.policy import Policy, propagate
 from gmlib.problem import Problem
 from gmlib.program.forms import is_local
+from gmlib.program.log import TABLE
 from gmlib.simulation import Runs, simulate
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, Mask
@@ -23,6 +25,9 @@ from gmlib.system.fingerprint import Fingerprint
 from gmlib.system.linear import LinearSystem
 from gmlib.system.nonlinear import NonlinearSystem
 from gmlib.verification.flown import Flown
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +50,7 @@ class Solution:
     # On a nonlinear system, the moments and risks here are those of each kernel's linear model.
     flown: Flown | None = None  # what flights on the true dynamics showed
     fingerprint: Fingerprint | None = None  # by which `load` knows those dynamics again
+    log: NDArray[np.void] | None = None  # the rows of `iterations`
 
     def __post_init__(self) -> None:
         inputs.store(self, **vars(self))
@@ -56,6 +62,20 @@ class Solution:
     @cached_property
     def _cells(self) -> list[Cells]:
         return faced(self.problem.cells, self.sides)
+
+    @property
+    def iterations(self) -> "pd.DataFrame":
+        """A row for each iteration of the search, from 1 on. A file from before them has none.
+
+        `stage` says what was optimised, and `violation` by how much of its own size a constraint or
+        a step of the dynamics was missed. On nonlinear dynamics, `step_ratio` is the actual
+        decrease of the merit function over the predicted one, `trust_region` is the radius that the
+        step had, in sizes of the path, and `accepted` says whether the step was taken.
+        """
+        import pandas as pd  # slow to import
+
+        rows = np.zeros(0, TABLE) if self.log is None else self.log
+        return pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="iteration"))
 
     @cached_property
     def states(self) -> tuple[GaussianMixture, ...]:

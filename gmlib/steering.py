@@ -8,23 +8,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gmlib import convex, nonlinear
 from gmlib.allocation import IRA
-from gmlib.attempts import Options, attempt
+from gmlib.attempts import attempt
 from gmlib.diagnosis.explanation import explain
+from gmlib.diagnosis.local_search import not_found
+from gmlib.options import Options, as_feedback, as_guess
 from gmlib.policy import Policy
 from gmlib.problem import Problem
 from gmlib.program.forms import require_room
-from gmlib.program.planner import Iterate
+from gmlib.program.iterate import Iterate
+from gmlib.program.log import TABLE, Log
+from gmlib.program.record import Record
 from gmlib.program.solvers import Solver
-from gmlib.scp import search as nonlinear
-from gmlib.scp.guess import as_paths
-from gmlib.scp.outer_loop import Record
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.errors import SolverError
 from gmlib.support.linalg import Array
 from gmlib.support.progress import Progress
+from gmlib.system.fingerprint import Fingerprint
 from gmlib.system.linear_model import LinearModel
+from gmlib.verification.flown import Flown
+
+Guess = ArrayLike | tuple[ArrayLike | None, ArrayLike | None] | Solution | None
 
 
 def solve(
@@ -35,7 +41,8 @@ def solve(
     solver: str = "CLARABEL",
     solver_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
-    guess: ArrayLike | Solution | None = None,
+    guess: Guess = None,
+    feedback: str | ArrayLike = "optimal",
 ) -> Solution:
     """Find the cheapest policy, and recheck it in NumPy against the problem as stated.
 
@@ -47,14 +54,19 @@ def solve(
         start. Or your own: an array (kernels, steps, faces) for each constraint.
     feedforward
         "shared", as in the paper, or "per_kernel". Left out, it is shared unless the target is a
-        mixture, or `terminal` is "exact".
+        mixture, `terminal` is "exact", the system is nonlinear or the gains are fixed.
     solver, solver_options
         Any cvxpy solver with second-order and semidefinite cones, and its own settings.
     progress
         True, False, or None to show it once a run in a notebook or a terminal gets long.
     guess
-        Controls (N, m), or a Solution: where the local search starts on a nonlinear system or among
-        keep-out zones. Other problems have one optimum, and need none.
+        Where the local search starts, on a nonlinear system or among keep-out zones: controls
+        (N, m), a Solution, or a pair of states (N + 1, n) and controls, either of which may be
+        None. The states need not obey the dynamics. Other problems have one optimum.
+    feedback
+        "optimal" optimises the gains with the means. Otherwise only the means are optimised, which
+        is much faster with many states: under "lqr" for Riccati gains, or under your own gains K,
+        (m, n) or (N, m, n), in u = mean + K (x - mean). For a regulator u = -K x, give -K.
 
     Raises
     ------
@@ -65,7 +77,7 @@ def solve(
         a first policy was found, the best one so far is returned with a RuntimeWarning.
     """
     solution, stopped = solve_quietly(
-        problem, allocation, feedforward, solver, solver_options, progress, guess
+        problem, allocation, feedforward, solver, solver_options, progress, guess, feedback
     )
     if stopped:
         warnings.warn(stopped, RuntimeWarning, stacklevel=2)
@@ -79,38 +91,55 @@ def solve_quietly(
     solver: str = "CLARABEL",
     solver_options: Mapping[str, Any] | None = None,
     progress: bool | None = False,
-    guess: ArrayLike | Solution | None = None,
+    guess: Guess = None,
+    feedback: str | ArrayLike = "optimal",
 ) -> tuple[Solution, str]:
     """`solve`, which returns its warning, or "" if it has none."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem; got {problem!r:.60}")
     backend = check_options(allocation, feedforward, solver, solver_options)
-    require_room(problem, backend.name)
-    given = guess._moments if isinstance(guess, Solution) else guess
-    paths = None if given is None else as_paths(problem, given)
-    with Progress(progress, "solving", "programs") as tick:
-        options = Options(allocation, feedforward, backend, tick, paths)
+    feedback = as_feedback(feedback, problem.shape)
+    require_room(problem, backend.name, fixed_gains=not np.array_equal(feedback, "optimal"))
+    paths = as_guess(problem, guess._moments if isinstance(guess, Solution) else guess)
+    with Progress(progress, "solving", "programs") as bar:
+        options = Options(allocation, feedforward, backend, Log(bar, bar.show), feedback, paths)
+        options.check(problem)
         if not problem.linear:
-            record, solves, *evidence = nonlinear.steer(problem, options)
-            return _solution(problem, record, solves, *evidence)
-        planner, record = attempt(problem, options)
+            return _solution(problem, options.log, *nonlinear.steer(problem, options))
+        planner, record = (convex.steer if convex.applies(problem, options) else attempt)(
+            problem, options
+        )
+        if record.best is None and options.fixed_gains:
+            raise not_found(planner, options, record.failure)
         if record.best is None:
-            failure = record.failure or SolverError("the search gave no policy")
-            raise explain(planner, options, failure)
-    return _solution(problem, record, planner.solves)
+            raise explain(planner, options, record.failure or SolverError("no policy was found"))
+    return _solution(problem, options.log, record)
 
 
 def _solution(
-    problem: Problem, record: Record, solves: int, *evidence: Any
+    problem: Problem,
+    log: Log,
+    record: Record,
+    flown: Flown | None = None,
+    fingerprint: Fingerprint | None = None,
 ) -> tuple[Solution, str]:
     assert record.best is not None
-    stopped = "the iteration stopped early, so this is the best policy so far"
     policy, risks, sides = _with_empty_kernels(problem, record.best)
-    costs = record.best.cost, np.array(record.history)
-    return (
-        Solution(problem, policy, *costs, risks, record.lower_bound, solves, sides, *evidence),
-        "" if record.failure is None else f"{stopped}: {record.failure}",
+    solution = Solution(
+        problem=problem,
+        policy=policy,
+        cost=record.best.cost,
+        history=np.array(record.history),
+        allocation=risks,
+        lower_bound=record.lower_bound,
+        solves=log.solves,
+        sides=sides,
+        flown=flown,
+        fingerprint=fingerprint,
+        log=np.array(log.rows, dtype=TABLE),
     )
+    stopped = "the iteration stopped early, so this is the best policy so far"
+    return solution, "" if record.failure is None else f"{stopped}: {record.failure}"
 
 
 def check_options(
@@ -118,12 +147,15 @@ def check_options(
     feedforward: object = None,
     solver: str = "CLARABEL",
     solver_options: Mapping[str, Any] | None = None,
+    guess: object = None,
+    feedback: object = "optimal",
 ) -> Solver:
     """Refuse a misspelt option before any work is done, and return the solver."""
     if not isinstance(allocation, IRA | list | tuple | np.ndarray):
         inputs.as_choice("allocation", allocation, ("uniform", "ira", "optimized"))
     if feedforward is not None:
         inputs.as_choice("feedforward", feedforward, ("shared", "per_kernel"))
+    as_feedback(feedback)
     return Solver(solver, solver_options)
 
 

@@ -38,3 +38,30 @@ def midpoint_rule(rate, dt, substeps=8):
         return x
 
     return lambda x, u, k: (4 * run(x, u, k * dt, 2 * substeps) - run(x, u, k * dt, substeps)) / 3
+
+
+def burning(gravity, x, u, exhaust):
+    """(position, velocity, mass) in space, under a thrust."""
+    return np.concatenate([x[..., 3:6], gravity + u / x[..., 6:], -length(u) / exhaust], axis=-1)
+
+
+def two_body_with_mass(t, x, u, exhaust):
+    return burning(-x[..., :3] / length(x[..., :3]) ** 3, x, u, exhaust)
+
+
+def three_body_with_mass(t, x, u, mu, exhaust):
+    """In the frame that turns with the two bodies."""
+    r, v = x[..., :3], x[..., 3:6]
+    gravity = r * [1, 1, 0] + v[..., [1, 0, 2]] * [2, -2, 0]
+    for mass, place in ((1 - mu, -mu), (mu, 1 - mu)):
+        away = r - [place, 0, 0]
+        gravity = gravity - mass * away / length(away) ** 3
+    return burning(gravity, x, u, exhaust)
+
+
+def free_body(t, x, u, mass, inertia):
+    """(position, velocity, quaternion with its scalar first, rates), under a force and a torque."""
+    scalar, vector, rates = x[..., 6:7], x[..., 7:10], x[..., 10:]
+    turning = -np.sum(rates * vector, -1, keepdims=True), scalar * rates + np.cross(rates, vector)
+    parts = x[..., 3:6], u[..., :3] / mass, turning[0] / 2, turning[1] / 2, u[..., 3:] / inertia
+    return np.concatenate(parts, axis=-1)

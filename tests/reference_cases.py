@@ -13,7 +13,7 @@ FOLDER = Path(__file__).parent / "cases"
 BEYOND_THE_PAPER = (
     *("long_rendezvous_20", "long_rendezvous_60", "noisy_ring", "quadrotor_waypoints", "lander"),
     *("robust_rendezvous", "output_feedback", "two_gaps", "round_obstacle_20", "round_obstacle_80"),
-    *("drag", "phasing"),
+    *("drag", "phasing", "mars_with_mass", "halo", "station"),
 )
 COSTS = {"quadratic": gm.QuadraticCost, "norm": gm.NormCost, "fuel": gm.FuelCost}
 CONSTRAINTS = {
@@ -21,6 +21,7 @@ CONSTRAINTS = {
     "norm_bound": gm.NormBound,
     "cone": gm.Cone,
     "keep_out": gm.KeepOut,
+    "keep_out_polytope": gm.KeepOutPolytope,
 }
 
 
@@ -31,7 +32,8 @@ def read(name):
 def system(case):
     if model := case.get("model"):
         rate = partial(getattr(dynamics, model["name"]), **model["constants"])
-        return gm.NonlinearSystem.from_continuous(rate, 4, 2, model["dt"], D=case["D"])
+        sizes = len(case["initial"]["means"][0]), model.get("controls", 2)
+        return gm.NonlinearSystem.from_continuous(rate, *sizes, model["dt"], D=case["D"])
     return gm.LinearSystem(case["A"], case["B"], D=case.get("D"), drift=case.get("drift"))
 
 
@@ -47,6 +49,7 @@ def problem(name, terminal="pooled"):
         constraints=[CONSTRAINTS[c.pop("kind")](**c) for c in case["constraints"]],
         terminal=terminal,
         waypoints=[gm.Waypoint(**point) for point in case.get("waypoints", ())],
+        target_coordinates=case.get("target_coordinates"),
         navigation=gm.Navigation(**case["navigation"]) if "navigation" in case else None,
     )
 
@@ -54,7 +57,7 @@ def problem(name, terminal="pooled"):
 def solved(name, index=0):
     """The solution under one of a case's options, after checking its cost."""
     expected = read(name)["expected"][index]
-    options = expected["options"]
+    options = expected["options"] | {"guess": read(name).get("guess")}
     solution = gm.solve(problem(name, options.pop("terminal", "pooled")), **options)
     if "cost" in expected:
         assert solution.cost == pytest.approx(expected["cost"], rel=2e-5)

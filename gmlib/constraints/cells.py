@@ -119,13 +119,19 @@ class Cells:
     def margins(self, paths: Array) -> Array:
         """The margins (samples, steps, faces) of paths (samples, all steps, dimension)."""
         rows = self.G.reshape(len(self.steps), -1, self.G.shape[-1])
-        images = (paths.swapaxes(0, 1)[self.steps] @ rows.mT).swapaxes(0, 1)
-        return self.bounds - self.size(images.reshape(-1, *self.g.shape) + self.g)
+        first, last = self.steps[[0, -1]]
+        steps = slice(first, last + 1) if last - first == len(self.steps) - 1 else self.steps
+        # With the samples last in memory, the sizes are taken along long runs of numbers.
+        images = (rows @ paths.transpose(1, 2, 0)[steps]).reshape(*self.g.shape, -1)
+        images += self.g[..., None]
+        return self.bounds - self.size(np.moveaxis(images, -1, 0))
 
     def broken(self, paths: Array) -> Mask:
         """Whether each path breaks each budget's cells, with no tolerance: (samples, budgets)."""
-        blocks = np.array_split(paths, 1 + len(paths) // 4096)  # bounds the memory
-        return np.concatenate([self.totals(self.margins(b) < 0)[..., 0] > 0 for b in blocks])
+        blocks = np.array_split(paths, 1 + len(paths) // 1024)  # bounds the memory
+        return np.concatenate(
+            [np.any(self.margins(b) < 0, self._sharing, keepdims=True)[..., 0] for b in blocks]
+        )
 
 
 def _by_step(part: Array, axes: int, steps: Indices, last: int) -> Array:

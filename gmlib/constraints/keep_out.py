@@ -242,9 +242,12 @@ class KeepOutPolytope(Zones):
         spreads = np.max(np.linalg.norm(reach, axis=-1) / lengths, axis=-1)
         blur = np.maximum(rooms.max(-1) * (np.abs(rooms.max(-1)) + spreads), 1e-2 * spreads**2)
         C = reach @ reach.mT + blur[..., None, None] * metric
-        for cell in map(tuple, np.argwhere((np.sum(means > 0, axis=-1) > 0) & (blur > 0))):
-            half = whitening(C[cell] + 1e-8 * np.diag(np.diag(C[cell])))
-            sides[cell] = nnls(np.linalg.inv(half).T, half @ means[cell], maxiter=1000)[0]
+        near_edge = np.sum(means + 3 * np.linalg.norm(reach, axis=-1) > 0, axis=-1) > 1
+        mixed = near_edge & np.any(means > 0, axis=-1) & (blur > 0)
+        halves = whitening(C[mixed] * (1 + 1e-8 * np.eye(means.shape[-1])))
+        each = zip(np.linalg.inv(halves).mT, np.matvec(halves, means[mixed]), strict=True)
+        if mixed.any():
+            sides[mixed] = [nnls(matrix, vector, maxiter=1000)[0] for matrix, vector in each]
         return sides
 
     def unsafe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:

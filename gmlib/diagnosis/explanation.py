@@ -11,15 +11,17 @@ from functools import cached_property
 
 import numpy as np
 
-from gmlib.attempts import Options, attempt, least_margin
+from gmlib.attempts import attempt
 from gmlib.diagnosis.proofs import Prover
 from gmlib.diagnosis.remedies import Trials
 from gmlib.diagnosis.shortfall import Requirement, requirements
-from gmlib.goals import EDGE
+from gmlib.goals import EDGE, least_margin
+from gmlib.options import Options
 from gmlib.problem import Problem
 from gmlib.program.planner import Planner
 from gmlib.program.solvers import Solver
-from gmlib.scp.outer_loop import NotFoundError
+from gmlib.scp.loop import NotFoundError
+from gmlib.scp.risks import overspent
 from gmlib.support import display
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.targets.exact import NoRotationError
@@ -52,11 +54,11 @@ class _Case:
         self.trials = Trials(planner, options)
         self.prover = Prover(planner.routes, self.trials.options)
         self.local, self.paired = planner.local, is_paired(planner.problem)
-        self.shared = planner.shared and len(planner.weights) > 1
+        self.shared = planner.setup.shared and len(planner.weights) > 1
         self.optimized, self.exact = options.method == "optimized", planner.goals[0].exact
         self.risk = "uniform risk" if not options.own_risks else "the given allocation"
         self.risk = 'allocation="optimized"' if self.optimized else self.risk
-        self.outside = least_margin(planner) < -EDGE
+        self.outside = least_margin(planner.goals, planner.problem.cells) < -EDGE
         self.goals = planner.goals
         self.together = self.trials.shortfall(requirements(planner.subproblem(())))
 
@@ -227,8 +229,11 @@ class _Case:
 
     def _on_options(self) -> Iterator[str]:
         problem, trials = self.problem, self.trials
-        if isinstance(self.failure, NotFoundError) and not self.failure.iterate.violation:
-            yield str(self.failure)
+        if isinstance(self.failure, NotFoundError) and (excess := overspent(self.failure.iterate)):
+            yield (
+                'allocation="optimized", a local search, found no split of the risk: its best '
+                f"needs {1 + excess:.3g} times the budget."
+            )
         blamed = not self.together or any(isinstance(r, int) for r in self.together.tight)
         if blamed and problem.constraints and self.any_split and not self.paired:
             hope = (

@@ -1,15 +1,19 @@
-"""What to say when a nonlinear problem gives no policy."""
+"""What to say when a nonlinear problem, or one with fixed gains, gives no policy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
 
+import numpy as np
+
 from gmlib.goals import EDGE
+from gmlib.options import Options
 from gmlib.problem import Problem
-from gmlib.program.planner import Iterate, Planner
-from gmlib.scp.outer_loop import NotFoundError
+from gmlib.program.iterate import Iterate
+from gmlib.program.planner import Planner
+from gmlib.scp.loop import NotFoundError
+from gmlib.scp.risks import overspent
 from gmlib.support.errors import InfeasibleError, SolverError
-from gmlib.support.linalg import Indices
-from gmlib.verification.flown import Arrival, Flights
+from gmlib.verification.monte_carlo import Verdict
 from gmlib.verification.recheck import TERMINAL_TOLERANCE, spread_error
 
 NO_PROOF = "That is no proof that there is none."
@@ -17,54 +21,49 @@ NARROWER = (
     "If the kernels are too wide for one linear model each, use more kernels (Gaussian.split), "
     "shorter steps, or a wider target."
 )
+FREE_GAINS = 'The gains were fixed; feedback="optimal" may do better.'
+SIGN = "Your gains K act as u = mean + K (x - mean), so check their sign."
 ELSEWHERE = "Another guess= may lead the search elsewhere."
 
 
-def require_goals_inside(planner: Planner) -> None:
-    """The one failure that does not depend on the dynamics."""
+def not_found(planner: Planner, options: Options, failure: Exception | None) -> Exception:
+    """The error for a search that ended without a policy."""
     problem = planner.problem
     for goal, (c, cells) in product(planner.goals, enumerate(problem.cells)):
-        if goal.margin(cells) <= EDGE:
-            raise InfeasibleError(
-                f"No policy meets the requirements: the mean of the {goal.name} is not inside "
+        if goal.margin(cells) <= EDGE:  # the one failure that does not depend on the dynamics
+            return InfeasibleError(
+                f"No policy was found: the mean of the {goal.name} is not inside "
                 f"{problem.label(c)}. Move it, or leave its step out of that constraint's steps=."
             )
-
-
-def may_be_the_model(failure: Exception | None) -> bool:
-    """Whether less noise for the model's error could have given a policy."""
-    return isinstance(failure, NotFoundError)
-
-
-def not_found(problem: Problem, failure: Exception | None) -> Exception:
-    """The error for a search that had no iterate to fly."""
+    hints = [] if problem.linear else [NARROWER, ELSEWHERE]
+    if options.fixed_gains:
+        hints.insert(0, FREE_GAINS if isinstance(options.feedback, str) else f"{SIGN} {FREE_GAINS}")
     if isinstance(failure, NotFoundError) and (broken := list(_broken(problem, failure.iterate))):
         lines = [f"A local search found no policy. {NO_PROOF} Its last iterate:", *broken]
-        return InfeasibleError("\n".join([*lines, f"Loosen that. {NARROWER} {ELSEWHERE}"]))
-    if isinstance(failure, NotFoundError) and not failure.iterate.misfit:
-        return InfeasibleError(f"{failure} {NO_PROOF} {NARROWER}")
+        return InfeasibleError("\n".join([*lines, " ".join(["Loosen that.", *hints])]))
+    if isinstance(failure, NotFoundError) and (excess := overspent(failure.iterate)):
+        found = f"A local search found no split of the risk: its best needs {1 + excess:.3g} times"
+        return InfeasibleError(" ".join([found, "the budget.", NO_PROOF, *hints]))
+    if isinstance(failure, InfeasibleError) and problem.linear:
+        return InfeasibleError("No policy was found: no control brings the means to the goals.")
+    reason = str(failure or "its integration had to be refined again and again")
     if isinstance(failure, NotFoundError):
-        reason = "the linear models kept changing with the iterate"
-    elif isinstance(failure, InfeasibleError):
-        reason = "the linear model about its path cannot be steered to the target and waypoints"
-    else:
-        reason = str(failure)
-    return SolverError(
-        f"The search did not converge, and found no policy: {reason}. {NO_PROOF} {ELSEWHERE} "
-        f"{NARROWER}"
-    )
+        reason = "the linear models kept changing with the policy"
+        if failure.iterate.subproblem.form == "path":
+            reason = "no path that it tried obeys the dynamics and reaches the target"
+    found = f"The search did not converge, and found no policy: {reason}."
+    return SolverError(" ".join([found, NO_PROOF, *hints]))
 
 
-def not_kept(
-    problem: Problem, flights: Flights, broken: Indices, missed: Sequence[Arrival]
-) -> InfeasibleError:
-    """The error for a policy that its models accept and its flights do not."""
-    faults = [f"break {problem.label(c)} at a rate of {flights.rates[c]:.2g}" for c in broken]
-    faults += [str(arrival.fault) for arrival in missed[:2]]
+def not_kept(problem: Problem, verdict: Verdict) -> InfeasibleError:
+    """The error for a policy that its models accept and the runs on the true dynamics do not."""
+    flown = verdict.flown
+    broken = np.flatnonzero(flown.risks > flown.budgets).tolist()
+    faults = [f"break {problem.label(c)} at a rate of {flown.risks[c]:.2g}" for c in broken]
+    faults += [str(arrival.fault) for arrival in verdict.missed[:2]]
     return InfeasibleError(
         "A local search found no policy that keeps its promises on the true dynamics. "
-        f"{NO_PROOF} Under the last one, {len(flights.kernels):,} flights "
-        f"{', and '.join(faults)}. {NARROWER}"
+        f"{NO_PROOF} Under the last one, {flown.samples:,} runs {', and '.join(faults)}. {NARROWER}"
     )
 
 

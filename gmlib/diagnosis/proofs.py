@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 
 from gmlib import allocation
-from gmlib.attempts import Options
 from gmlib.costs import QuadraticCost
 from gmlib.diagnosis.shortfall import Requirement, is_ruled_out, requirements, shortfall
+from gmlib.options import Options
 from gmlib.problem import Problem
 from gmlib.program import size
 from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Subproblem
 from gmlib.routes import Routes
-from gmlib.scp.lower_bound import relaxation
+from gmlib.scp.risks import convex_relaxation
 from gmlib.support.errors import InfeasibleError, SolverError
 
 SETUP, QUICK = 2e6, 3e7  # the work of the smallest program, and that of about half a second
@@ -19,7 +19,7 @@ SETUP, QUICK = 2e6, 3e7  # the work of the smallest program, and that of about h
 
 def work(problem: Problem, covariances: bool) -> float:
     """A measure of a program's time that does not depend on the machine: its bytes, and a setup."""
-    return size.needed(problem, covariances) - size.OVERHEAD + SETUP
+    return size.needed(problem, "covariances" if covariances else "factors") - size.OVERHEAD + SETUP
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Prover:
         ]
         if not isinstance(problem.cost, QuadraticCost):  # no part of a proof, and slow to solve
             planner = planner.for_problem(replace(problem, cost=QuadraticCost()))
-        planner = relaxation(planner)
+        planner = convex_relaxation(planner)
         if planner.problem.model.D.size and work(planner.problem, False) > QUICK:
             planner = planner.for_problem(planner.problem.without_noise())
         return planner, planner.subproblem(risks)

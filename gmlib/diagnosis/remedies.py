@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gmlib.attempts import Options, attempt
+from gmlib.attempts import attempt
 from gmlib.diagnosis.proofs import work
 from gmlib.diagnosis.shortfall import Requirement, Shortfall, shortfall
 from gmlib.distributions.gaussian import Gaussian
+from gmlib.options import Options
 from gmlib.problem import Problem
+from gmlib.program.log import Log
 from gmlib.program.planner import Planner
 from gmlib.support import display
 from gmlib.support.errors import InfeasibleError, SolverError
@@ -35,8 +37,8 @@ class Trials:
     """Tries changed problems with the options of the call, and keeps count of the effort."""
 
     def __init__(self, planner: Planner, options: Options) -> None:
-        self.problem, self._routes, self._tick = planner.problem, planner.routes, options.tick
-        self.options = replace(options, tick=self._count)
+        self.problem, self._routes, self._tick = planner.problem, planner.routes, options.log.tick
+        self.options = replace(options, log=Log(self._count))
         optimized = options.method == "optimized"
         searched = optimized or planner.problem.terminal == "exact"
         self._margins = MARGINS[2 if planner.local else int(searched) :]
@@ -57,7 +59,7 @@ class Trials:
 
     def works(self, problem: Problem, **changes: Any) -> bool:
         """Whether `solve` would find a policy."""
-        options = replace(self.options, tick=self._count_or_stop, **changes)
+        options = replace(self.options, log=Log(self._count_or_stop), **changes)
         with suppress(ValueError, SolverError, _SpentError):
             return attempt(problem, options, True)[1].best is not None
         return False
@@ -71,7 +73,7 @@ class Trials:
 
     def shortfall(self, relaxed: Sequence[Requirement]) -> Shortfall | None:
         """The least that these requirements have to give, if that is found to be enough."""
-        options = replace(self.options, tick=self._count_or_stop)
+        options = replace(self.options, log=Log(self._count_or_stop))
         planner = options.planner(self.problem, self._routes)
         with suppress(InfeasibleError, SolverError, _SpentError):
             return shortfall(
@@ -80,7 +82,7 @@ class Trials:
         return None
 
     def loosening(self, found: Shortfall) -> list[str]:
-        """The lines of a change to all that an iterate breaks, or none if no margin makes it work."""
+        """The lines of a change to all that is violated, or none if no margin makes it work."""
         for margin in self._margins if found.broken else ():
             amounts = {r: found.amounts(r, margin) for r in found.broken}
             if self.works(_eased(self.problem, amounts)):

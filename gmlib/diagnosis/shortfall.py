@@ -10,11 +10,13 @@ import numpy as np
 from gmlib import allocation
 from gmlib.constraints.cells import Cells
 from gmlib.program.back_off import FIRST_BACK_OFF
-from gmlib.program.planner import Iterate, Planner
+from gmlib.program.iterate import Iterate
+from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Subproblem
-from gmlib.scp import local_search
-from gmlib.scp.outer_loop import Stop, descend
-from gmlib.scp.risk_search import free_risks
+from gmlib.scp import search, stages
+from gmlib.scp.multistart import best
+from gmlib.scp.risks import free_risks
+from gmlib.scp.settings import Settings
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array
 from gmlib.targets.exact import with_ending
@@ -22,7 +24,7 @@ from gmlib.verification import recheck
 
 Requirement = int | str  # a constraint, by its index, or the covariance of a goal, by its name
 
-# Of a face's unit. A bound that can just be touched has to give by the back_off that is kept from it.
+# Of a face's unit. A bound that can just be touched has to be relaxed by its back-off.
 NEGLIGIBLE, LITTLE_ROOM, TIGHT = FIRST_BACK_OFF / 2, 1e-5, 1e-2
 ROUGH, CLOSE = 3e-2, 2e-3  # how well a search settles the give, if it is local and if it is not
 
@@ -54,7 +56,7 @@ class Shortfall:
         return np.asarray(self.slacks[requirement] < least)
 
     def touches(self, requirement: Requirement) -> bool:
-        """Whether it is broken by no more than a back_off."""
+        """Whether it is broken by no more than a back-off."""
         return bool(self.slacks[requirement].min() > -LITTLE_ROOM)
 
     def amounts(self, requirement: Requirement, margin: float = 0.0) -> Array:
@@ -76,25 +78,22 @@ def shortfall(
     optimized: bool = False,
 ) -> Shortfall:
     """The least that these must give, under the subproblem's risks or under `optimized` ones."""
-    subproblem, tolerance = (
-        replace(subproblem, relaxed=tuple(relaxed)),
-        ROUGH if planner.local else CLOSE,
-    )
+    settings = Settings(tolerance=ROUGH if planner.local else CLOSE)
+    subproblem = replace(next(stages.starts(planner, subproblem, settings)), relaxed=tuple(relaxed))
     if optimized:
         with suppress(InfeasibleError, SolverError):
             generous = replace(subproblem, risks=planner.subproblem(allocation.generous).risks)
-            iterate = _plan(planner, generous, tolerance)
-            convexifications = [
-                *local_search.convexifications(planner, iterate.subproblem),
-                _free_risks,
-            ]
-            iterates = descend(planner, iterate, convexifications, Stop(tolerance, passes=20))
-            return _measured(planner, local_search.cheapest(iterates))
-    return _measured(planner, _plan(planner, subproblem, tolerance))
+            first, brief = (
+                _optimum(planner, generous, settings),
+                replace(settings, max_iterations=20),
+            )
+            if (found := best(search.resumed(planner, first, brief, _free_risks))).feasible:
+                return _measured(planner, found)
+    return _measured(planner, _optimum(planner, subproblem, settings))
 
 
 def is_ruled_out(planner: Planner, subproblem: Subproblem) -> bool:
-    """Whether a convex subproblem is infeasible for certain, and by more than a back_off."""
+    """Whether a convex subproblem is infeasible for certain, and by more than a back-off."""
     units = map(planner.decisions(subproblem).units, subproblem.cells)
     roomy = [
         _raised(c, LITTLE_ROOM * u.max(0)) for c, u in zip(subproblem.cells, units, strict=True)
@@ -110,13 +109,13 @@ def is_ruled_out(planner: Planner, subproblem: Subproblem) -> bool:
     return False
 
 
-def _plan(planner: Planner, subproblem: Subproblem, tolerance: float) -> Iterate:
+def _optimum(planner: Planner, subproblem: Subproblem, settings: Settings) -> Iterate:
     """An exact target is met if it can be. If it is too narrow, it stays a bound."""
-    iterate = local_search.best(planner, subproblem, tolerance)
+    iterate = search.optimum(planner, subproblem, settings)
     if planner.goals[0].exact and "target" not in _measured(planner, iterate).broken:
         rest = replace(subproblem, relaxed=tuple(r for r in subproblem.relaxed if r != "target"))
         with suppress(InfeasibleError, SolverError):
-            return local_search.best(planner, with_ending(planner, rest, tolerance), tolerance)
+            return search.optimum(planner, with_ending(planner, rest, settings), settings)
     return iterate
 
 
@@ -136,7 +135,8 @@ def _measured(planner: Planner, iterate: Iterate) -> Shortfall:
 def _free_risks(subproblem: Subproblem, iterate: Iterate) -> Subproblem:
     """`free_risks`, within the bounds as they gave."""
     given = [
-        _raised(cells, iterate.answer.give.get(c, 0.0)) for c, cells in enumerate(subproblem.cells)
+        _raised(cells, iterate.answer.relaxations.get(c, 0.0))
+        for c, cells in enumerate(subproblem.cells)
     ]
     return replace(free_risks(replace(subproblem, cells=given), iterate), cells=subproblem.cells)
 

@@ -21,6 +21,7 @@ from gmlib.costs import FuelCost, NormCost, QuadraticCost
 from gmlib.distributions.gaussian import Gaussian, GaussianMixture
 from gmlib.policy import Policy
 from gmlib.problem import Problem
+from gmlib.program.log import TABLE
 from gmlib.support.atomic_write import replacing
 from gmlib.system.fingerprint import Fingerprint
 from gmlib.system.linear import LinearSystem
@@ -69,6 +70,8 @@ def write(path: str | PathLike[str], **contents: object) -> None:
     arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION}
     for name in CONTENTS + CONTENTS_SINCE_VERSION_2:
         arrays |= _flatten(name, contents[name])
+    if contents["log"] is not None:  # a reader that does not know the table can do without it
+        arrays["iterations"] = contents["log"]
     with replacing(path) as file:
         np.savez_compressed(file, allow_pickle=False, **arrays)
 
@@ -93,6 +96,8 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
     try:
         names = CONTENTS if version == "1" else CONTENTS + CONTENTS_SINCE_VERSION_2
         contents: dict[str, Any] = {"sides": ()} | {name: _rebuild(name, arrays) for name in names}
+        if (log := arrays.get("iterations")) is not None:
+            contents["log"] = log.astype(TABLE)
         fault = recheck.solution_fault(
             *(contents[name] for name in ("problem", "policy", "cost", "allocation", "sides"))
         )

@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields
 import cvxpy as cp
 import numpy as np
 
-from gmlib.costs import Cost
 from gmlib.program.decisions import Decisions
 from gmlib.program.problem_2 import problem_2
 from gmlib.program.quantiles import FixedQuantiles, VariableQuantiles
@@ -16,7 +15,8 @@ from gmlib.program.solvers import Solver
 from gmlib.program.subproblem import Subproblem
 from gmlib.support.linalg import Array, Mask
 
-GOAL_BACK_OFFS = 10  # by which a local search backs off the covariance of a goal
+# A goal's covariance is met less closely than a cell, since it gathers the errors of all the steps.
+GOAL_BACK_OFFS = 10
 
 
 @dataclass(frozen=True)
@@ -25,36 +25,30 @@ class Answer:
 
     values: Array
     risks: list[Array]
-    give: dict[int, Array]  # of each face's bound, for the constraints that gave
+    relaxations: dict[int, Array]  # of each face's bound, for the constraints that were relaxed
     ending_gradient: Array | None  # of the cost, if the terminal factors were prescribed
-    paid: float  # for the give, in the cost's own units
+    paid: float  # for the relaxations, in the cost's own units
     price_of_back_off: float  # what backing off the bounds has cost, to first order
-    violation: float  # that a price allowed, in units
-    worth: float  # of a unit of violation: any higher price would have kept it from being paid
-    exact: bool  # whether the program was the subproblem itself, and took no tangents
+    slack: float  # the largest, in units
+    exact: bool  # whether the program took no tangents of the square root
 
 
 class Program:
-    """A subproblem on the cells in `working`, with each bound backed off by its `back_off`, in units."""
+    """A subproblem on the cells in `working`, with each bound less its `back_off`, in units."""
 
     def __init__(
-        self,
-        decisions: Decisions,
-        cost: Cost,
-        subproblem: Subproblem,
-        working: Sequence[Mask],
-        back_off: float,
+        self, decisions: Decisions, subproblem: Subproblem, working: Sequence[Mask], back_off: float
     ) -> None:
         self._decisions, self._subproblem, self._back_off = decisions, subproblem, back_off
         self._working, self._slacks = [mask.copy() for mask in working], Slacks(subproblem)
-        limit = 1 - GOAL_BACK_OFFS * back_off if subproblem.price else 1
+        limit = 1 - subproblem.goal_back_off - GOAL_BACK_OFFS * back_off * bool(subproblem.penalty)
         goals = [
-            GoalRows.of(goal, decisions.scaling, 0.0, limit + self._slacks.widening(goal))
+            GoalRows.of(goal, decisions.scaling, cp.Constant(limit) + self._slacks.widening(goal))
             for goal in subproblem.goals
         ]
         held = (c for c, mask in enumerate(working) if mask.any() and subproblem.cells[c].convex)
         self._chances = {c: self._rows(c) for c in held}
-        objective, rules = problem_2(decisions, cost, goals, list(self._chances.values()))
+        objective, rules = problem_2(decisions, decisions.cost, goals, list(self._chances.values()))
 
         self._ending, target = None, subproblem.goals[0]
         if subproblem.pull is not None:
@@ -64,9 +58,7 @@ class Program:
             if subproblem.ending.size:
                 self._ending = decisions.ends(target).flat() == subproblem.ending.ravel()
                 rules.append(self._ending)
-        if subproblem.tether is not None:
-            objective = objective + subproblem.tether.penalty(decisions)
-        objective, signs = self._slacks.charge(objective + decisions.penalty())
+        objective, signs = self._slacks.charge(objective + decisions.penalty(subproblem))
         self._program = cp.Problem(cp.Minimize(objective), rules + signs)
 
     def serves(self, subproblem: Subproblem, working: Sequence[Mask], back_off: float) -> bool:
@@ -81,7 +73,8 @@ class Program:
         quantiles = {c: rows.quantiles for c, rows in self._chances.items()}
         for c, each in quantiles.items():
             each.start(risks[c])
-        (solver if self._subproblem.reference is None else solver.rough()).run(
+        rough = self._subproblem.form == "covariances"
+        (solver.rough(sum(self._subproblem.model.shape[1:])) if rough else solver).run(
             self._program, attempt
         )
         gradient = None
@@ -92,12 +85,11 @@ class Program:
         return Answer(
             np.array(self._decisions.variable.value),
             [quantiles[c].risks() if c in quantiles else r for c, r in enumerate(risks)],
-            self._slacks.give(),
+            self._slacks.relaxations(),
             gradient,
             self._slacks.paid() * self._decisions.cost_unit,
             self._back_off * self._pressure() * self._decisions.cost_unit,
-            self._slacks.violation(),
-            self._slacks.worth(),
+            self._slacks.largest(),
             self._decisions.exact,
         )
 

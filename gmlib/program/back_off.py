@@ -12,12 +12,12 @@ FIRST_BACK_OFF, WIDEST_BACK_OFF = 5e-8, 1e-4
 TOUCHING = FIRST_BACK_OFF / 100  # a slack below this could be lost to rounding in flight
 
 
-def first_back_off(covariances: bool) -> float:
-    """The covariance form is solved less closely, and need not come as close to the optimum."""
-    return 2e-6 if covariances else FIRST_BACK_OFF
+def first_back_off(rough: bool) -> float:
+    """A `rough` program is solved less closely, and need not come as close to the optimum."""
+    return 2e-6 if rough else FIRST_BACK_OFF
 
 
 def widened(back_off: float, slack: float, values: Array) -> float:
-    """The back_off to ask for, after a solver's answer of these values left only this slack."""
+    """The back-off to ask for, after a solver's answer of these values left only this slack."""
     widest = WIDEST_BACK_OFF * max(1, np.abs(values).max())
     return min(max(back_off, 4 * (back_off - slack)), widest)

@@ -12,11 +12,7 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from gmlib.costs import Cost
-from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.goals import Goal
 from gmlib.program.covariance_moments import Blocks, CovarianceMoments
 from gmlib.program.decisions import Decisions, Law
@@ -24,9 +20,7 @@ from gmlib.program.exact_gains import ending_exactly
 from gmlib.program.initial_factors import InitialFactors
 from gmlib.program.noise_growth import growth
 from gmlib.program.paths import Paths
-from gmlib.program.reference import Reference
-from gmlib.program.rows import GoalRows
-from gmlib.program.scaling import Scaling
+from gmlib.program.subproblem import Subproblem
 from gmlib.support.linalg import Array, compressed, nonzero_or, spectral_norm
 
 # In each block's own frame: a noise that keeps S definite, and errs on the safe side.
@@ -35,32 +29,28 @@ FLOOR = 1e-8
 PLAY = 0.2
 # The price of leaving the reference's gains. It makes the optimum unique where feedback is free.
 STAY = 1e-6
+# A policy with less feedback than this share of the tracker's still gets scales as if it had that.
+MODEST = 0.03
 
 
 class CovarianceDecisions(Decisions):
     """Each Z_k is held in a frame in which the reference's is about the identity."""
 
-    reference: Reference
     moments: CovarianceMoments
 
-    def __init__(
-        self,
-        kernels: GaussianMixture,
-        cost: Cost,
-        scaling: Scaling,
-        shared: bool,
-        quadratic: bool,
-        reference: Reference,
-    ) -> None:
-        (horizon, n, m), count = scaling.model.shape, len(kernels.weights)
-        self.scaling, self.factors = scaling, InitialFactors(kernels, shared, tied_only=True)
-        self.reference, self._paths = reference, Paths(scaling, self.factors, spacing=1)
+    def _lay_out(self) -> None:
+        scaling, reference = self.scaling, self.subproblem.reference
+        assert reference is not None
+        (horizon, n, m), count = scaling.model.shape, len(self.kernels.weights)
+        self.factors = InitialFactors(self.kernels, self.shared, tied_only=True)
+        self.reference = reference
+        self._paths = Paths(scaling, self.factors, self.subproblem.virtual_control, spacing=1)
         entries = count * (horizon + 1) * (n + m) * (n + m + 1) // 2
         self.variable = cp.Variable(self._paths.size + entries)
-        self._defects = self._paths.defects(self.variable.size)
+        self._defects = self._paths.defects(self.variable)
         x, u = (
             columns[..., : 1 + self.factors.tied]
-            for columns in self._paths.columns(self.variable, quadratic)
+            for columns in self._paths.columns(self.variable, self.quadratic)
         )
         self.origin = replace(
             reference.moments,
@@ -73,7 +63,10 @@ class CovarianceDecisions(Decisions):
         self._frames, self._blocks = self._framed(), blocks.every()
         frames = {"state": self._frames[..., :n, :], "control": self._frames[..., n:, :]}
         error = scaling.model.error_columns
-        self.moments = CovarianceMoments(self._weigh(cost), x, u, blocks, frames, error, reference)
+        modest = MODEST * scaling.factor_size * scaling.control_unit
+        self.moments = CovarianceMoments(
+            self._weigh(), x, u, blocks, frames, error, reference, modest
+        )
 
     @property
     def exact(self) -> bool:
@@ -101,9 +94,11 @@ class CovarianceDecisions(Decisions):
             cp.PSD(cp.reshape(self._blocks.flat(), self._blocks.shape, order="C")),
         ]
 
-    def penalty(self) -> cp.Expression:
+    def penalty(self, subproblem: Subproblem) -> cp.Expression:
+        """With the proximal term: a block's own variance of the control is its distance from K."""
         own = np.arange(self.scaling.model.shape[1], self._blocks.shape[-1])
-        return (STAY + self.reference.proximal_weight) * cp.mean(self._blocks[:, own, own].flat())
+        distance = cp.mean(self._blocks[:, own, own].flat())
+        return (STAY + self.reference.proximal_weight) * distance + super().penalty(subproblem)
 
     def rest_of_ending(self, goal: Goal, ending: Array) -> list[cp.Constraint]:
         kernel = np.arange(len(ending))
@@ -118,29 +113,10 @@ class CovarianceDecisions(Decisions):
         variances, axes = np.linalg.eigh(Z[..., :n, :n])
         change = Z[..., n:, :n] @ (axes / np.maximum(variances, FLOOR)[..., None, :]) @ axes.mT
         K = self.reference.gains + frames[..., n:, n:] @ change @ np.linalg.inv(frames[..., :n, :n])
-        paths = self.moments.controls.at(values)
         if target.exact:
             tied = self.ends(target).at(values)
             K = ending_exactly(model, self.factors.rest, K, frames[..., n:, n:], target, tied)
-        rest = model.fly(self.factors.rest, lambda k, x: K[:, k] @ x, mean=False)[1]
-        rest[..., : self.factors.tied] += paths[..., 1:]
-        return self._law(values, np.concatenate([paths[..., :1], rest], axis=-1), K)
-
-    def _on_the_means(self, values: Array, goals: Sequence[Goal]) -> Array:
-        """The nearest values at which the paths obey the dynamics and meet the goals' means.
-
-        The solver's error is a share of the whole trip, and the check's a share of the target.
-        """
-        rows = [GoalRows.of(goal, self.scaling, 0.0, cp.Constant(1)) for goal in goals]
-        misses = [self.moments.mean("state", r.kernel, r.step, r.G) + -r.mu_f for r in rows]
-        E = sparse.vstack([self._defects, *(miss.matrix for miss in misses)], format="csr")
-        offset = np.concatenate(
-            [np.zeros(self._defects.shape[0]), *(m.offset for m in misses)], None
-        )
-        solve = splu(sparse.csc_array(E @ E.T + 1e-13 * sparse.eye_array(len(offset)))).solve
-        for _ in range(3):
-            values = values - E.T @ solve(E @ values + offset)
-        return values
+        return self._state_feedback(values, K)
 
     def _framed(self) -> Array:
         """[[X, 0], [K X, W]]: the control has the play W, and X X' is the covariance under that."""
@@ -149,7 +125,7 @@ class CovarianceDecisions(Decisions):
         spreads = spectral_norm(
             self.reference.moments.controls[..., 1:] / scaling.control_unit[:, None]
         )
-        modest = max(self.reference.floor, 0.03) * scaling.factor_size
+        modest = max(self.reference.floor, MODEST) * scaling.factor_size
         typical = np.maximum(spreads.mean(axis=1, keepdims=True), modest)
         spreads = np.maximum(np.pad(spreads, [(0, 0), (0, 1)]), 0.1 * typical)
         frames = np.zeros((len(K), horizon + 1, n + m, n + m))

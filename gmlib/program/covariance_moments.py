@@ -62,6 +62,7 @@ class CovarianceMoments(AffineMoments):
     frames: dict[str, Array]  # (K, N + 1, dimension, n + m)
     error: Array  # the constant columns of the state
     reference: Reference
+    modest: Array  # (m,): see `Reference.spreads`
     tangents: list[str] = field(default_factory=list)  # on what any have been taken
 
     def rest(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
@@ -111,7 +112,7 @@ class CovarianceMoments(AffineMoments):
 
     def _reference(self, on: str, kernel: Indices, step: Indices, G: Array, norm: Norm) -> Array:
         self.tangents.append(on)
-        return self.reference.spreads(on, kernel, step, G, norm)
+        return self.reference.spreads(on, kernel, step, G, norm, self.modest)
 
     def _trace(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
         """The variance of each row of G y."""

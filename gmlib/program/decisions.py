@@ -1,7 +1,7 @@
 """The paper's V and L: how the solver holds them, and the moments that are affine in them.
 
 The solver gets one vector. It holds the mean controls and the factors L^i (Sigma_0^i)^(1/2), which
-have no units of the state, as departures from a reference flight. `law` turns it back into V and L.
+have no units of the state, as departures from a tracker's path. `law` turns it back into V and L.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from gmlib.constraints.cells import Cells
 from gmlib.constraints.keep_out import normalized
@@ -19,16 +20,18 @@ from gmlib.goals import Goal
 from gmlib.program.disturbance_feedback import DisturbanceFeedback, noise_gains
 from gmlib.program.initial_factors import InitialFactors
 from gmlib.program.paths import Paths
-from gmlib.program.reference import Reference
+from gmlib.program.rows import GoalRows
 from gmlib.program.scaling import Scaling
+from gmlib.program.sparse_dynamics import KNOT_SPACING
+from gmlib.program.subproblem import Subproblem
 from gmlib.support.affine import Affine
-from gmlib.support.linalg import Array
+from gmlib.support.linalg import Array, compressed
 from gmlib.support.moments import AffineMoments, Moments
 
 # A kernel that costs nothing has no optimum to converge to. So in the objective, each weighs enough
 # to make up about this share of the cost.
 LEAST_SHARE = 1e-6
-# On a long trip, a back_off of the whole motion could close a box that the spread fits. So a cell's
+# On a long trip, a back-off of the whole motion could close a box that the spread fits. So a cell's
 # unit is narrowed towards this many spreads, as far as the solver's accuracy can bear it.
 WIDEST_UNIT, MOST_NARROWING = 1e5, 100
 
@@ -41,46 +44,85 @@ class Law:
     L: Array  # (K, N, m, n)
     K: Array | None  # (K, N, m, n)
     shifts: Array  # (K, N, m): each kernel's mean control less V
+    values: Array  # of the variables, from which it was read
 
 
 class Decisions:
-    """`moments` as functions of `variable`, and `reference`, which they are where it is zero."""
-
-    reference: Reference | None = None
+    """`moments` as functions of `variable`, and `origin`, which they are where it is zero."""
 
     def __init__(
-        self, kernels: GaussianMixture, cost: Cost, scaling: Scaling, shared: bool, quadratic: bool
+        self,
+        subproblem: Subproblem,
+        kernels: GaussianMixture,
+        cost: Cost,
+        scaling: Scaling,
+        shared: bool,
+        quadratic: bool,
     ) -> None:
-        self.scaling, self.factors = scaling, InitialFactors(kernels, shared)
-        self._paths = paths = Paths(scaling, self.factors)
-        noise = DisturbanceFeedback(scaling, paths.dynamics) if scaling.model.D.size else None
+        self.subproblem, self.kernels, self.cost, self.scaling = subproblem, kernels, cost, scaling
+        self.shared, self.quadratic = shared, quadratic
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        """Each column of [mean, factor] is a path of the system, whose controls are variables."""
+        scaling, model, reference = self.scaling, self.scaling.model, self.subproblem.reference
+        self.factors = InitialFactors(self.kernels, self.shared)
+        # Every cell is in the program that only starts a search, so its rows have to be shorter.
+        spacing = KNOT_SPACING // (3 if self.subproblem.form == "initial factors" else 1)
+        self._paths = paths = Paths(scaling, self.factors, self.subproblem.virtual_control, spacing)
+        steered = model.D.size and self.subproblem.form == "factors"
+        noise = DisturbanceFeedback(scaling, paths.dynamics) if steered else None
         self.variable = cp.Variable(paths.size + (noise.size if noise else 0))
-        x, u = paths.columns(self.variable, quadratic)
-        self._defects = paths.defects(self.variable.size)
+        x, u = paths.columns(self.variable, self.quadratic)
+        self._defects = paths.defects(self.variable)
         if noise:
-            x_noise, u_noise = noise.columns(self.variable, quadratic)
+            x_noise, u_noise = noise.columns(self.variable, self.quadratic)
             x, u = x.beside(x_noise), u.beside(u_noise)
-            self._defects = sparse.vstack([self._defects, noise.defects(self.variable.size)])
-        self._noisy, error = (
-            np.s_[..., 1 + self.factors.rank : x.shape[-1]],
-            scaling.model.error_columns,
-        )
+            self._defects = self._defects.beside(noise.defects(self.variable))
+        elif reference is not None:
+            fixed = model.spread(0 * self.factors.rest, reference.gains)
+            own = reference.gains @ fixed[:, :-1]
+            own = (
+                compressed(own) if own.shape[2] < own.shape[3] else own
+            )  # fewer columns, smaller cones
+            x, u = (
+                x.beside(fixed),
+                u.beside(
+                    np.pad(own, [(0, 0)] * 3 + [(0, max(fixed.shape[-1] - own.shape[-1], 0))])
+                ),
+            )
+        self._noisy, error = np.s_[..., 1 + self.factors.rank : x.shape[-1]], model.error_columns
         x, u = x.beside(error), u.beside(np.zeros((u.shape[2], error.shape[-1])))
-        self.origin = Moments(kernels.weights, x.offset, u.offset)
-        self.moments = AffineMoments(self._weigh(cost), x, u)
+        self.origin = Moments(self.kernels.weights, x.offset, u.offset)
+        self.moments = AffineMoments(self._weigh(), x, u)
+
+    def serves(self, subproblem: Subproblem) -> bool:
+        """Whether another subproblem has the same variables."""
+        parts = ("model", "form", "reference", "virtual_control")
+        return all(getattr(subproblem, part) is getattr(self.subproblem, part) for part in parts)
 
     def dynamics(self) -> list[cp.Constraint]:
         """x_{k+1} = A_k x_k + B_k u_k, for every column of [mean, factor]."""
-        return [self._defects @ self.variable == 0]
+        return [self._defects.flat() == 0]
 
     @property
     def exact(self) -> bool:
         """Whether the terms built so far are the true ones, and no bounds on them."""
         return True
 
-    def penalty(self) -> cp.Expression:
-        """What the objective needs beside the cost for its optimum to be well defined."""
-        return cp.Constant(0)
+    def penalty(self, subproblem: Subproblem) -> cp.Expression | float:
+        """On nonlinear dynamics, the price of the virtual control and the trust region's term."""
+        if (virtual := subproblem.virtual_control) is None:
+            return 0.0
+        scaling, moments = self.scaling, self.moments
+        xi = self._paths.virtual_control(self.variable, self.quadratic)
+        share = np.sqrt(subproblem.trust_weight / xi.offset[..., 0].size) / scaling.mean_size
+        x, u = (
+            (share / scaling.unit(on)) * (moments.of(on)[..., 0] + -self.origin.of(on)[..., 0])
+            for on in ("state", "control")
+        )
+        squares = ((0.5**0.5 / virtual.unit(scaling)) * xi).beside(x[:, 1:]).beside(u).sum_squares()
+        return squares + cp.sum(((virtual.multipliers / self.cost_unit) * xi).flat())
 
     def ends(self, goal: Goal) -> Affine:
         """The columns of the terminal factors that are paths, in target deviations."""
@@ -92,9 +134,12 @@ class Decisions:
 
     def law(self, values: Array, goals: Sequence[Goal]) -> Law:
         """The control law for these values of `variable`."""
-        controls, noisy = self.moments.controls.at(values), self._noisy
-        K = None
-        if self.scaling.model.D.size:
+        if self.subproblem.virtual_control is not None:
+            values = self._on_the_means(values, goals)
+        controls, noisy, K = self.moments.controls.at(values), self._noisy, None
+        if self.subproblem.reference and self.subproblem.form == "initial factors":
+            K = self.subproblem.reference.gains
+        elif self.scaling.model.D.size:
             K = noise_gains(self.moments.states.at(values)[noisy], controls[noisy])
         return self._law(values, controls, K)
 
@@ -115,6 +160,28 @@ class Decisions:
         units = np.clip(WIDEST_UNIT * spread, units / MOST_NARROWING, units)
         return np.broadcast_to(units, start.margins.shape)
 
+    def _on_the_means(self, values: Array, goals: Sequence[Goal]) -> Array:
+        """The nearest values at which the paths obey the dynamics and meet the goals' means.
+
+        The solver's error is a share of the whole trip, and the check's a share of the target.
+        """
+        errors = self._defects
+        for rows in (GoalRows.of(goal, self.scaling, cp.Constant(1)) for goal in goals):
+            miss = self.moments.mean("state", rows.kernel, rows.step, rows.G) + -rows.mu_f
+            errors = errors.beside(miss.raveled())
+        E = errors.matrix
+        solve = splu(sparse.csc_array(E @ E.T + 1e-13 * sparse.eye_array(E.shape[0]))).solve
+        for _ in range(3):
+            values = values - E.T @ solve(errors.at(values))
+        return values
+
+    def _state_feedback(self, values: Array, K: Array) -> Law:
+        """The law that has the gains K on every column that is not a path."""
+        paths, tied = self.moments.controls.at(values), self.factors.tied
+        rest = self.scaling.model.fly(self.factors.rest, lambda k, x: K[:, k] @ x, mean=False)[1]
+        rest[..., :tied] += paths[..., 1 : 1 + tied]
+        return self._law(values, np.concatenate([paths[..., :1], rest], axis=-1), K)
+
     def _law(self, values: Array, controls: Array, K: Array | None) -> Law:
         V = self._paths.feedforward(values)
         shifts = controls[..., 0] - V
@@ -122,11 +189,11 @@ class Decisions:
             basis.gains(shifts[i], controls[i, ..., 1:])
             for i, basis in enumerate(self.factors.bases)
         ]
-        return Law(V, np.array(L), K, shifts)
+        return Law(V, np.array(L), K, shifts, values)
 
-    def _weigh(self, cost: Cost) -> Array:
+    def _weigh(self) -> Array:
         """Set `cost_unit`, and return the weights of the kernels in the objective."""
-        typical = np.abs(self.origin.controls)
+        cost, typical = self.cost, np.abs(self.origin.controls)
         typical[..., 0] += 0.1 * self.scaling.mean_size * self.scaling.control_unit
         self.cost_unit = cost.value(replace(self.origin, controls=typical))
         weights = self.origin.weights.copy()

@@ -50,10 +50,11 @@ class DisturbanceFeedback:
         )
         return states, controls
 
-    def defects(self, width: int) -> sparse.csr_array:
+    def defects(self, variable: cp.Variable) -> Affine:
         """What has to be zero for the columns to obey the dynamics."""
-        defects = self._read("defects", width)
-        return defects[np.diff(defects.indptr) > 0]
+        defects = self._read("defects", variable.size)
+        defects = defects[np.diff(defects.indptr) > 0]
+        return Affine(variable, defects, np.zeros(defects.shape[0]), False)
 
     def _read(self, part: str, width: int) -> sparse.csr_array:
         """One of the dynamics' matrices, applied to the path of every column of every kernel."""

@@ -2,6 +2,7 @@
 
 from gmlib.problem import Problem
 from gmlib.program import size
+from gmlib.program.subproblem import Form
 from gmlib.support import memory
 
 # The factor form is exact, and has a gain for each control and each earlier disturbance. Its time
@@ -17,36 +18,36 @@ def takes_covariances(problem: Problem, searching: bool = False) -> bool:
     If no form is sure to fit in memory, the factors may yet: they hold only the cells that bind.
     """
     forms = _forms(problem, searching)
-    if len(forms) == 1:
-        return forms[0]
-    return next((form for form in forms if size.needed(problem, form) <= memory.available()), False)
+    fitting = (form for form in forms if size.needed(problem, form) <= memory.available())
+    return (forms[0] if len(forms) == 1 else next(fitting, "factors")) == "covariances"
 
 
 def can_fall_back(problem: Problem) -> bool:
     """Whether the factors could settle, in minutes, what a search on the covariances left open."""
     if has_zones(problem) or len(_forms(problem)) == 1 or _work(problem) > LAST_RESORT:
         return False
-    return size.needed(problem, False) <= memory.available()
+    return size.needed(problem, "factors") <= memory.available()
 
 
-def require_room(problem: Problem, solver: str) -> None:
+def require_room(problem: Problem, solver: str, fixed_gains: bool = False) -> None:
     """Refuse a problem that fits in no form, even if none of its cells binds."""
     none = [0] * len(problem.cells)
-    least = min(size.needed(problem, form, none, solver=solver) for form in _forms(problem))
+    forms: list[Form] = ["means"] if fixed_gains else _forms(problem)
+    least = min(size.needed(problem, form, none, solver=solver) for form in forms)
     size.require(problem, least, memory.available())
 
 
-def _forms(problem: Problem, searching: bool = False) -> list[bool]:
-    """The answers that `takes_covariances` may give, the better one first."""
+def _forms(problem: Problem, searching: bool = False) -> list[Form]:
+    """The forms that can optimise a problem's gains, the better one first."""
     if not problem.linear:  # its models need state feedback
-        return [problem.cost.by_step]
+        return ["covariances" if problem.cost.by_step else "factors"]
     d = problem.model.D.shape[-1]
     if d and problem.terminal == "exact":
-        return [True]
+        return ["covariances"]
     if not d or not problem.cost.by_step:
-        return [False]
+        return ["factors"]
     long = problem.horizon > SHORT and _work(problem) * (1 + searching) > MOST_WORK
-    return [True, False] if long or has_zones(problem) else [False, True]
+    return ["covariances", "factors"] if long or has_zones(problem) else ["factors", "covariances"]
 
 
 def _work(problem: Problem) -> float:

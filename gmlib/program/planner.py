@@ -1,4 +1,4 @@
-"""From a subproblem to a checked policy: solve, fly the moments in NumPy, and retry if need be."""
+"""From a subproblem to a policy: call the solver, propagate the moments, and retry if need be."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +10,14 @@ from gmlib.goals import goals
 from gmlib.policy import Policy, propagate
 from gmlib.problem import Problem
 from gmlib.program import size
-from gmlib.program.assembly import Answer, Program
+from gmlib.program.assembly import Program
 from gmlib.program.back_off import TOUCHING, first_back_off, widened
 from gmlib.program.covariance_form import CovarianceDecisions
 from gmlib.program.decisions import Decisions, Law
 from gmlib.program.forms import is_local, takes_covariances
+from gmlib.program.iterate import Iterate
+from gmlib.program.log import Log
+from gmlib.program.mean_form import MeanDecisions
 from gmlib.program.scaling import Scaling
 from gmlib.program.solvers import ATTEMPTS, DIVERGED, Solver
 from gmlib.program.subproblem import Subproblem
@@ -22,133 +25,117 @@ from gmlib.program.working_set import WorkingSet
 from gmlib.routes import Routes
 from gmlib.support import memory
 from gmlib.support.errors import SolverError
-from gmlib.support.linalg import Array
+from gmlib.support.linalg import Array, root
 from gmlib.support.moments import Moments
+from gmlib.system.dynamics import Dynamics
 from gmlib.system.linear_model import LinearModel
 from gmlib.verification import recheck
 
 Allocate = Callable[[Cells, Array], Array]  # from a constraint and the weights to its risks
-Convexification = Callable[[Subproblem, "Iterate"], Subproblem]
+FEW_CELLS = 400  # which add about as much to a program on the means as compiling it does
+DECISIONS = {"covariances": CovarianceDecisions, "means": MeanDecisions, "path": MeanDecisions}
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
-    """A policy that meets its subproblem, with `answer.risks` and after `answer.give`."""
+class Setup:
+    """How a problem is to be solved. The first three fields serve the paper's problems."""
 
-    subproblem: Subproblem
-    answer: Answer
-    policy: Policy
-    moments: Moments[Array]
-    cost: float
-    score: float  # what the program minimises: the cost, and the price of any give
-    clearances: list[Clearance]
-    violation: float = 0.0  # by how many units it breaks a subproblem that has a price
-    # With nonlinear dynamics: the model about this iterate, and how much worse the iterate does on it.
-    refit: LinearModel | None = None
-    misfit: float = 0.0
+    solver: Solver
+    log: Log
+    shared: bool  # whether the kernels share one feedforward
+    searching: bool = False  # whether the risks are optimised, which takes many programs
+    exact_form: bool = False  # whether to take the factors, however long the noise
+    feedback: str | Array = "optimal"  # or "lqr", or gains (N, m, n)
+    guess: Moments[Array] | None = None  # mean paths, where a local search is to start
+    dynamics: Dynamics | None = None  # of a nonlinear system
+    inflation: float = 1.0  # of the covariance of its linearisation error
 
     @property
-    def sides(self) -> tuple[Array | None, ...]:
-        """For each constraint that is a keep-out, those of its tangent planes."""
-        return tuple(cells.sides for cells in self.subproblem.cells)
-
-    @property
-    def excess(self) -> float:
-        """The violation, and the share by which a budget is overspent. At zero the policy is safe."""
-        spent = recheck.overspending(self.subproblem.cells, self.moments.weights, self.answer.risks)
-        return self.violation + spent
+    def fixed_gains(self) -> bool:
+        """Whether only the means are optimised."""
+        return not isinstance(self.feedback, str) or self.feedback == "lqr"
 
 
 class Planner:
-    """Solves subproblems on one problem. The working set and the back-off carry over."""
+    """Solves subproblems of one problem. The working set and the back-off carry over."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        routes: Routes,
-        shared: bool,
-        solver: Solver,
-        tick: Callable[[], object],
-        searching: bool = False,
-        factors: bool = False,
-    ) -> None:
-        self.problem, self.routes, self.shared, self.solver = problem, routes, shared, solver
-        self.weights, self.goals, self._tick = routes.kernels.weights, goals(problem, routes), tick
-        self.covariances = not factors and takes_covariances(problem, searching)
-        self.local = not factors and is_local(problem, searching)
-        self.solves, self._room = 0, memory.available()
+    def __init__(self, problem: Problem, routes: Routes, setup: Setup) -> None:
+        self.problem, self.routes, self.setup = problem, routes, setup
+        self.weights, self.goals = routes.kernels.weights, goals(problem, routes)
+        free = not (setup.exact_form or setup.fixed_gains)
+        self.covariances = free and takes_covariances(problem, setup.searching)
+        self.local = setup.fixed_gains or (free and is_local(problem, setup.searching))
+        self._room = memory.available()
         self._scaling: Scaling | None = None
         self._decisions: Decisions | None = None
         self._program: Program | None = None
         self.forget()
 
-    @property
-    def model(self) -> LinearModel:
-        """The model of a first subproblem."""
-        return self.problem.model
-
-    def convexifications(self) -> list[Convexification]:
-        """What the model needs from pass to pass. A linear system's needs nothing."""
-        return []
-
     def forget(self) -> None:
         """Start the working set and the back-off anew."""
-        self._back_off = first_back_off(self.covariances)
+        self._back_off = first_back_off(rough=self.covariances or not self.problem.linear)
         self._working = WorkingSet([(len(self.weights), *c.shape) for c in self.problem.cells])
-        self._guess: Moments[Array] | None = None
+        self._last: Moments[Array] | None = None
 
     def for_problem(self, problem: Problem) -> "Planner":
-        """A planner like this one, for another problem with the same kernels."""
-        return Planner(problem, self.routes, self.shared, self.solver, self._tick)
+        """A planner with free gains, for another problem with the same kernels."""
+        return Planner(
+            problem, self.routes, Setup(self.setup.solver, self.setup.log, self.setup.shared)
+        )
 
     def subproblem(self, allocate: Allocate | Sequence[Array]) -> Subproblem:
-        """Problem 2 under this allocation. An exact target is taken as a bound."""
-        cells = self.problem.cells
+        """Problem 2 under this allocation. An exact target is taken as a bound.
+
+        A nonlinear system has no model until there is a path to linearise about.
+        """
+        problem, cells = self.problem, self.problem.cells
         bounds = [replace(goal, exact=False) for goal in self.goals]
         risks = [allocate(c, self.weights) for c in cells] if callable(allocate) else allocate
-        return Subproblem(self.model, bounds, cells, risks)
+        model = problem.model if problem.linear else LinearModel.zero(*problem.shape)
+        return Subproblem(model, bounds, cells, risks)
 
     def scaling(self, subproblem: Subproblem) -> Scaling:
-        """The units for a subproblem. They serve for as long as the model stays."""
+        """The units for a subproblem. They serve for as long as its model stays."""
         if self._scaling is None or self._scaling.model is not subproblem.model:
-            kernels = self.routes.kernels
+            virtual, reference = subproblem.virtual_control, subproblem.reference
+            about = (
+                (reference.moments, virtual.least_size) if virtual and reference else (None, 0.0)
+            )
+            kernels, model = self.routes.kernels, subproblem.model
             self._scaling = Scaling(
-                self.problem, kernels, subproblem.model, self.goals, subproblem.cells
+                self.problem, kernels, model, self.goals, subproblem.cells, *about
             )
         return self._scaling
 
     def decisions(self, subproblem: Subproblem) -> Decisions:
-        """The variables for a subproblem. They serve for as long as its model and its reference stay."""
-        old, scaling = self._decisions, self.scaling(subproblem)
-        if old is None or old.scaling is not scaling or old.reference is not subproblem.reference:
-            given = (
+        """The variables for a subproblem, which are laid out anew only if they have to be."""
+        if self._decisions is None or not self._decisions.serves(subproblem):
+            self._decisions = DECISIONS.get(subproblem.form, Decisions)(
+                subproblem,
                 self.routes.kernels,
                 self.problem.cost,
-                scaling,
-                self.shared,
-                self.solver.quadratic,
+                self.scaling(subproblem),
+                self.setup.shared,
+                self.setup.solver.quadratic,
             )
-            reference = subproblem.reference
-            old = Decisions(*given) if reference is None else CovarianceDecisions(*given, reference)
-        self._decisions = old
-        return old
+        return self._decisions
 
     def solve(self, subproblem: Subproblem) -> Iterate:
-        """The optimal iterate. Raises InfeasibleError, or SolverError if every attempt fails."""
-        self.solves += 1
-        decisions = self.decisions(subproblem)
-        units = [decisions.units(cells) for cells in subproblem.cells]
+        """The optimum. Raises InfeasibleError, or SolverError if every attempt fails."""
+        self.setup.log.solves += 1
+        decisions, cells = self.decisions(subproblem), subproblem.cells
+        units = [decisions.units(each) for each in cells]
         if subproblem.spreads is not None:  # a risk can move only in a cell that the program holds
-            each = zip(subproblem.risks, subproblem.cells, strict=True)
-            self._working.include(
-                [(risks > cells.least_risk) & cells.convex for risks, cells in each]
-            )
-        if (
-            subproblem.reference is not None
-        ):  # beside the covariances, cells cost less than a new solve
-            self._working.include([np.array(cells.convex) for cells in subproblem.cells])
-        guess = [cells.clearance(self._guess or decisions.origin) for cells in subproblem.cells]
-        self._working.grow(_slacks(subproblem.cells, guess, subproblem.risks, units))
+            pairs = zip(subproblem.risks, cells, strict=True)
+            self._working.include([(risks > c.least_risk) & c.convex for risks, c in pairs])
+        # With tangents, or few cells beside the means, more cells cost less than another solve.
+        few = not subproblem.frees_gains and sum(unit.size for unit in units) <= FEW_CELLS
+        if few or subproblem.form in ("covariances", "initial factors"):
+            self._working.include([np.array(c.convex) for c in cells])
+        likely = decisions.origin if subproblem.virtual_control else self._last or decisions.origin
+        self._working.grow(
+            _slacks(cells, [c.clearance(likely) for c in cells], subproblem.risks, units)
+        )
         for attempt in range(ATTEMPTS):
             back_off = self._back_off
             try:
@@ -156,72 +143,83 @@ class Planner:
             except SolverError:
                 if attempt == ATTEMPTS - 1 and self._back_off == back_off:
                     raise
-        return self._attempt(subproblem, units, ATTEMPTS - 1)  # with the back_off that it asked for
+        return self._attempt(subproblem, units, ATTEMPTS - 1)  # with the back-off that it asked for
+
+    def violations(
+        self, subproblem: Subproblem, moments: Moments[Array], slacks: Sequence[Array] | None = None
+    ) -> Array:
+        """By how many units these moments violate each cell and each goal's covariance."""
+        if slacks is None:
+            cells, units = subproblem.cells, self.decisions(subproblem).units
+            clearances = [c.clearance(moments) for c in cells]
+            slacks = _slacks(cells, clearances, subproblem.risks, [units(c) for c in cells])
+        goals = [goal for goal in subproblem.goals if goal.name not in subproblem.relaxed]
+        excesses = [recheck.spread_error(g, moments) - recheck.TERMINAL_TOLERANCE for g in goals]
+        return np.maximum(np.concatenate([[0], excesses, *(TOUCHING - s for s in slacks)], None), 0)
 
     def _attempt(self, subproblem: Subproblem, units: Sequence[Array], attempt: int) -> Iterate:
         while True:
-            iterate = self._plan(subproblem, attempt)
+            iterate = self._iterate(subproblem, attempt)
             slacks = _slacks(subproblem.cells, iterate.clearances, iterate.answer.risks, units)
             if not self._working.grow(slacks):
                 break
-        if subproblem.price:
+        if subproblem.penalty:
             iterate = self._measured(iterate, slacks)
-        elif not subproblem.relaxed:  # the other subproblems only ask how much must give
+        elif not subproblem.relaxed:  # those only ask how far a requirement must be relaxed
             self._check(iterate, slacks, attempt)
-        self._guess = iterate.moments
+        self._last = iterate.moments
         self._working.prune(slacks)
-        return iterate
+        if subproblem.spreads is None:
+            return iterate
+        excess = recheck.overspending(subproblem.cells, self.weights, iterate.answer.risks)
+        return replace(iterate, violation=iterate.violation + excess)
 
-    def _plan(self, subproblem: Subproblem, attempt: int) -> Iterate:
-        decisions, form = (
-            self.decisions(subproblem),
-            (subproblem, self._working.masks, self._back_off),
-        )
-        if attempt or self._program is None or not self._program.serves(*form):
-            count, solver = len(self.weights), self.solver.name
+    def _iterate(self, subproblem: Subproblem, attempt: int) -> Iterate:
+        decisions, solver = self.decisions(subproblem), self.setup.solver
+        layout = subproblem, self._working.masks, self._back_off
+        if attempt or self._program is None or not self._program.serves(*layout):
+            count = len(self.weights)
             held = [mask.sum() / count for mask in self._working.masks]
-            needed = size.needed(self.problem, self.covariances, held, count, solver)
+            needed = size.needed(self.problem, subproblem.form, held, count, solver.name)
             size.require(self.problem, needed, self._room)
-            self._program = Program(decisions, self.problem.cost, *form)
-        answer = self._program.solve(self.solver, subproblem.risks, attempt)
-        self._tick()
+            self._program = Program(decisions, *layout)
+        answer = self._program.solve(solver, subproblem.risks, attempt)
+        self.setup.log.tick()
         if not np.abs(answer.values).max() < DIVERGED:
             raise SolverError("the solver diverged")
-        policy = self._policy(decisions.law(answer.values, subproblem.goals), subproblem.model)
-        cost = self.problem.cost
-        moments = propagate(policy, joint=not cost.by_step)
+        law, cost = decisions.law(answer.values, subproblem.goals), self.problem.cost
+        policy = self._policy(law, subproblem)
+        if subproblem.form == "path":
+            moments = decisions.moments.at(law.values, self.weights)
+        else:
+            moments = propagate(policy, joint=not cost.by_step)
         clearances = [cells.clearance(moments) for cells in subproblem.cells]
-        for c, give in answer.give.items():
-            clearances[c] = replace(clearances[c], margins=clearances[c].margins + give)
-        score = cost.score(moments) + answer.paid
-        return Iterate(subproblem, answer, policy, moments, cost.value(moments), score, clearances)
+        for c, amounts in answer.relaxations.items():
+            clearances[c] = replace(clearances[c], margins=clearances[c].margins + amounts)
+        costs = cost.value(moments), cost.score(moments) + answer.paid
+        return Iterate(subproblem, answer, policy, moments, *costs, clearances)
 
     def _measured(self, iterate: Iterate, slacks: Sequence[Array]) -> Iterate:
-        """The iterate with its true violation. What the program did not know of calls for more back_off."""
-        goals, moments = iterate.subproblem.goals, iterate.moments
-        if fault := recheck.goal_fault([replace(g, pools=[], exact=False) for g in goals], moments):
+        """With its true violation. What the program did not know of calls for more back-off."""
+        subproblem, answer = iterate.subproblem, iterate.answer
+        means = [replace(goal, pools=[], exact=False) for goal in subproblem.goals]
+        if subproblem.form != "path" and (fault := recheck.goal_fault(means, iterate.moments)):
             raise SolverError(f"the solver's policy was rejected: {fault}")
-        errors = [
-            recheck.spread_error(g, moments)
-            for g in goals
-            if g.name not in iterate.subproblem.relaxed
-        ]
-        breaches = [TOUCHING - slack.min() for slack in slacks]
-        violation = max([0, *breaches, *(error - recheck.TERMINAL_TOLERANCE for error in errors)])
-        if not all(cells.convex for cells in iterate.subproblem.cells):
-            return replace(iterate, violation=np.inf)
-        if violation > 2 * iterate.answer.violation:
-            self._back_off = widened(self._back_off, -violation, iterate.answer.values)
-        return replace(iterate, violation=float(violation))
+        violations = self.violations(subproblem, iterate.moments, slacks)
+        # The covariances at the goals come first, and are the solver's doing only with free gains.
+        solvers = violations if subproblem.frees_gains else violations[1 + len(subproblem.goals) :]
+        if (worst := solvers.max(initial=0)) > 2 * answer.slack:
+            self._back_off = widened(self._back_off, -worst, answer.values)
+        return replace(iterate, violation=float(violations.sum()))
 
     def _check(self, iterate: Iterate, slacks: Sequence[Array], attempt: int) -> None:
         fault = recheck.goal_fault(iterate.subproblem.goals, iterate.moments)
         for c, slack in enumerate(slacks):
             if slack.min() < TOUCHING:
                 fault = f"it breaks {self.problem.label(c)}"
-                if attempt:  # a wider back_off costs something, so other settings are tried first
+                if attempt:  # a wider back-off costs something, so other settings are tried first
                     self._back_off = widened(self._back_off, slack.min(), iterate.answer.values)
-        if fault and (growth := self.decisions(iterate.subproblem).scaling.growth) > np.log(1e6):
+        if fault and (growth := self.scaling(iterate.subproblem).growth) > np.log(1e6):
             fault += (
                 f". A multiplies every rounding error by 1e{growth / np.log(10):.0f} over the "
                 "horizon: shorten it, or close an inner loop that stabilises A"
@@ -229,18 +227,23 @@ class Planner:
         if fault:
             raise SolverError(f"the solver's policy was rejected: {fault}")
 
-    def _policy(self, law: Law, model: LinearModel) -> Policy:
-        kernels = self.routes.kernels
+    def _policy(self, law: Law, subproblem: Subproblem) -> Policy:
+        kernels, shared, model = self.routes.kernels, self.setup.shared, None
+        if subproblem.virtual_control is not None:
+            means = self.decisions(subproblem).moments.at(law.values, self.weights)
+            model = subproblem.model.through(means.states[..., 0], law.V + law.shifts)
+            model = model.under(root(kernels.covariances), np.asarray(law.K), law.V + law.shifts)
         return Policy(
             system=self.problem.system,
             kernels=kernels,
             routes=np.column_stack([self.routes.origins, self.routes.destinations]),
             feedforward=law.V,
-            offsets=np.zeros_like(law.shifts) if self.shared else law.shifts,
+            offsets=np.zeros_like(law.shifts) if shared else law.shifts,
             gains=law.L,
-            centers=np.tile(kernels.mean, (len(law.L), 1)) if self.shared else kernels.means,
+            centers=np.tile(kernels.mean, (len(law.L), 1)) if shared else kernels.means,
             noise_gains=law.K,
             navigation=self.problem.navigation,
+            linearization=model,
         )
 
 
@@ -250,7 +253,7 @@ def _slacks(
     risks: Sequence[Array],
     units: Sequence[Array],
 ) -> list[Array]:
-    """In units. A zone that has no sides yet is left out."""
+    """In units. A zone that has no supporting hyperplanes yet is left out."""
     each = zip(cells, clearances, risks, units, strict=True)
     return [
         np.where(one.convex, one.slack(clearance, risk) / unit, np.inf)

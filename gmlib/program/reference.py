@@ -1,9 +1,7 @@
-"""The policy about which the covariance form takes its tangents and its scales."""
-
-from __future__ import annotations
+"""The policy about which a subproblem is convexified."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,50 +10,48 @@ from gmlib.support.moments import Moments
 
 Norm = Callable[[Array], Array]  # of each factor of a stack
 
-# A spread that is shrinking or growing goes on so: its reference leads it by this power of its last
-# change, and by no more than this factor.
-MOMENTUM, LONGEST_LEAD = 0.8, 4.0
-# A spread whose reference is near zero regrows slowly. So a control's reference is kept above a share of
-# its typical spread, which falls from pass to pass.
-FIRST_FLOOR, LAST_FLOOR, FLOOR_DECAY = 0.3, 1e-4, 0.1
+# The least point of tangency, as a share of the typical spread and in the program's units. The
+# tangent's slope is its inverse, and the solver cannot bear a steeper one.
+LEAST_SHARE, LEAST_SPREAD = 1e-4, 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """Spreads are taken to go on changing by this `power` of their ratio to the `earlier` ones."""
+
+    earlier: Moments[Array]
+    power: float
+    most: float  # the largest factor by which that may change a spread
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """The last policy's gains on the state and its moments, and the moments before those."""
+    """A policy's gains on the state, and its moments on the subproblem's model."""
 
     gains: Array  # (K, N, m, n)
     moments: Moments[Array]
-    modest: Array  # (m,): a spread of the control that is typical even if the policy has none
-    earlier: Moments[Array] | None = None
-    floor: float = FIRST_FLOOR
-    momentum: float = MOMENTUM
-    score: float = np.inf  # of that policy, if it was safe
-    proximal_weight: float = 0.0  # a price on leaving these gains
+    caution: float | None = None  # if the gains are a regulator's: its weight of the constraints
+    # The rest serves the covariance form. A spread whose tangent is taken near zero regrows slowly,
+    # so that of a control is taken at no less than `floor` times its typical size.
+    floor: float = 0.0
+    extrapolation: Extrapolation | None = None
+    proximal_weight: float = 0.0  # of the distance from these gains
 
-    def moved_to(self, gains: Array, moments: Moments[Array], score: float) -> Reference:
-        """The reference of the next pass. If the score has risen, the lead was too long."""
-        overshot = self.score < score < np.inf
-        return replace(
-            self,
-            gains=gains,
-            moments=moments,
-            earlier=None if overshot or self.floor == FIRST_FLOOR else self.moments,
-            floor=max(LAST_FLOOR, FLOOR_DECAY * self.floor),
-            momentum=self.momentum * (0.8 if overshot else 1),
-            score=score,
-        )
+    def spreads(
+        self, on: str, kernel: Indices, step: Indices, G: Array, norm: Norm, modest: Array
+    ) -> Array:
+        """Where to take the tangent of the spread of each G y, which is in the program's units.
 
-    def spreads(self, on: str, kernel: Indices, step: Indices, G: Array, norm: Norm) -> Array:
-        """Where to take the tangent of the spread of each G y, which is in the program's units."""
+        `modest` (m,) is a spread of the control that counts as typical if the policy has none.
+        """
         factors = self.moments.of(on)[..., 1:]
         usual = np.mean(factors @ factors.mT, axis=1)
-        usual = usual + np.diag(self.modest**2) if on == "control" else usual
-        typical = norm(G @ root(usual)[kernel])
-        least = np.maximum((self.floor if on == "control" else LAST_FLOOR) * typical, 1e-7)
+        usual = usual + np.diag(modest**2) if on == "control" else usual
+        share = max(self.floor, LEAST_SHARE) if on == "control" else LEAST_SHARE
+        least = np.maximum(share * norm(G @ root(usual)[kernel]), LEAST_SPREAD)
         now = np.maximum(norm(G @ factors[kernel, step]), least)
-        if self.earlier is None:
+        if (trend := self.extrapolation) is None:
             return now
-        before = np.maximum(norm(G @ self.earlier.of(on)[kernel, step, :, 1:]), least)
-        lead = np.clip((now / before) ** self.momentum, 1 / LONGEST_LEAD, LONGEST_LEAD)
-        return np.maximum(now * lead, least)
+        before = np.maximum(norm(G @ trend.earlier.of(on)[kernel, step, :, 1:]), least)
+        change = np.clip((now / before) ** trend.power, 1 / trend.most, trend.most)
+        return np.maximum(now * change, least)

@@ -14,25 +14,22 @@ from gmlib.support.linalg import Array, Indices, Mask
 
 @dataclass(frozen=True)
 class GoalRows:
-    """One row for each kernel. In the paper `miss` is 0 and `limit` is 1."""
+    """One row for each kernel. In the paper, `limit` is 1."""
 
     goal: Goal
     kernel: Indices
     step: Indices
     G: Array
     mu_f: Array
-    miss: cp.Expression | float
     limit: cp.Expression
 
     @classmethod
-    def of(
-        cls, goal: Goal, scaling: Scaling, miss: cp.Expression | float, limit: cp.Expression
-    ) -> "GoalRows":
+    def of(cls, goal: Goal, scaling: Scaling, limit: cp.Expression) -> "GoalRows":
         """The rows of a goal."""
         unit = scaling.mean_size * np.linalg.norm(goal.G * scaling.state_unit, axis=1)
         kernel = np.arange(len(goal.means))
         step = np.full_like(kernel, goal.step)
-        return cls(goal, kernel, step, goal.G / unit[:, None], goal.means / unit, miss, limit)
+        return cls(goal, kernel, step, goal.G / unit[:, None], goal.means / unit, limit)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ one and do not change with the user's units or origin, and neither do its tolera
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +24,8 @@ class Scaling:
     """A linear-quadratic tracker for the problem, and the sizes that it reveals.
 
     A kernel's mean control is about `mean_size * control_unit`, and such controls move the state
-    by about `mean_size * state_unit`. For the factors, `factor_size` takes that place.
+    by about `mean_size * state_unit`. For the factors, `factor_size` takes that place. On nonlinear
+    dynamics, the means of the `reference` stand in for the tracker's.
     """
 
     def __init__(
@@ -33,6 +35,8 @@ class Scaling:
         model: LinearModel,
         goals: Sequence[Goal],
         cells: Sequence[Cells],
+        reference: Moments[Array] | None = None,
+        least_size: float = 0.0,
     ) -> None:
         self.model, count = model, len(kernels.weights)
         self._Q, self._R = problem.cost.quadratic_weights(*model.shape)
@@ -41,33 +45,53 @@ class Scaling:
         aims = [(goal, goal.means[..., None]) for goal in goals]
         self.feedback, self._pushes, one_deviation = self._design(aims, model.drift)
         self._deviation = {"state": tolerance, "control": one_deviation * self.control_unit}
-        self.growth = max(_log_growth(A * tolerance / tolerance[:, None]) for A in model.A)
 
         noise = root(np.sum(model.D @ model.D.mT, axis=1))
         efforts = [self._effort(root(kernels.covariances)) * count**0.5, self._effort(noise)]
         self.factor_size = float(np.linalg.norm(efforts) / np.sqrt(count + 1))
         if goals[0].exact:
             self.factor_size = max(self.factor_size, self._widening(goals[0]))
-        self.means = Moments(kernels.weights, *self.fly(kernels.means[..., None]))
-        self.mean_size = self._size(self.means.controls)
-        self.state_unit = self._reach()
-        detour = max([0, *map(self._detour, cells)])
-        self.mean_size = max(self.mean_size, self.factor_size, detour) or one_deviation
+        self.state_unit, self._reference = self._reach(), None
+        if reference is None:
+            self.means = Moments(kernels.weights, *self.fly(kernels.means[..., None]))
+            detour = max([0, *map(self._detour, cells)])
+        else:
+            x, u = reference.states[..., :1], reference.controls[..., :1]
+            self.means = self._reference = Moments(kernels.weights, x, u)
+            gaps = np.abs(model.defects(x[..., 0], u[..., 0])).sum(axis=1).max(axis=0)
+            reach = np.linalg.norm(self.state_unit / tolerance) * np.sqrt(model.shape[0])
+            detour = float(np.linalg.norm(gaps / tolerance) / (reach or np.inf))
+        sizes = self._size(self.means.controls), self.factor_size, detour, least_size
+        self.mean_size = max(sizes) or one_deviation
+        if reference is not None:  # a virtual control also moves what no control can
+            extent = np.max([np.ptp(x[..., 0], axis=1).max(axis=0), gaps, tolerance], axis=0)
+            sizes_of_states = np.maximum(self.mean_size * self.state_unit, extent)
+            free = ~np.any([goal.G.any(axis=0) for goal in goals], axis=0)
+            felt = free * self._felt(sizes_of_states, cells)
+            self.state_unit = np.maximum(sizes_of_states, felt) / self.mean_size
         self.factor_size = self.factor_size or self.mean_size
         self.state_unit = nonzero_or(self.state_unit, tolerance / self.mean_size)
 
+    @cached_property
+    def growth(self) -> float:
+        """The logarithm of the factor by which the fastest mode grows over the horizon."""
+        return max(_log_growth(A * self.tolerance / self.tolerance[:, None]) for A in self.model.A)
+
     def fly(self, start: Array, mean: bool = True) -> tuple[Array, Array]:
         """The tracker's flight from columns (K, n, c): a `mean` to its goals, the rest to zero."""
-        first = np.eye(1, start.shape[-1])
-        return self._track(start, self._pushes * first if mean else 0 * self._pushes[:1], mean)
+        if not mean:
+            return self._track(start, 0 * self._pushes[:1], mean)
+        if self._reference is None:
+            return self._track(start, self._pushes * np.eye(1, start.shape[-1]), mean)
+        means, rest = (self._reference.states, self._reference.controls), start[..., 1:]
+        rests = (
+            self.fly(rest, False) if rest.any() else [m[..., [0] * len(rest.T)] * 0 for m in means]
+        )
+        states, controls = (np.concatenate(pair, -1) for pair in zip(means, rests, strict=True))
+        return states, controls
 
     def _track(self, start: Array, pushes: Array, mean: bool) -> tuple[Array, Array]:
         return self.model.fly(start, lambda k, x: self.feedback[:, k] @ x + pushes[:, k], mean)
-
-    def regulator(self, goals: Sequence[Goal], weight: float) -> Array:
-        """The tracker's gains, if a deviation from these goals had only this weight."""
-        aims = [(goal, goal.means[..., None]) for goal in goals]
-        return self._design(aims, self.model.drift, weight)[0]
 
     def unit(self, on: str) -> Array:
         """The unit of each coordinate of the state or the control."""
@@ -81,9 +105,7 @@ class Scaling:
         """What one target deviation, or the control that makes one, is to the face of each cell."""
         return np.linalg.norm(cells.G * self._deviation[cells.constraint.on], axis=(-2, -1))
 
-    def _design(
-        self, aims: list[tuple[Goal, Array]], drift: Array, weight: float = GOAL_WEIGHT
-    ) -> tuple[Array, Array, float]:
+    def _design(self, aims: list[tuple[Goal, Array]], drift: Array) -> tuple[Array, Array, float]:
         """The Riccati recursion for u = feedback x + push, and a control that moves the state by
         one target deviation in one step."""
         model, x, u = self.model, self.tolerance, self.control_unit
@@ -97,7 +119,7 @@ class Scaling:
             np.empty((count, len(R), len(u), columns)),
         )
         feedback = np.empty_like(B.mT)
-        weight = weight * (one_deviation**2 + Q.max())
+        weight = GOAL_WEIGHT * (one_deviation**2 + Q.max())
         for k in reversed(range(len(R))):
             for goal, aim in (pair for pair in aims if pair[0].step == k + 1):
                 scale = np.linalg.norm(goal.G * x, axis=1)[:, None]
@@ -131,6 +153,25 @@ class Scaling:
         """The size of control that it takes to bring the mean paths inside a constraint."""
         violation = -cells.clearance(self.means).margins
         return float(np.max(violation / nonzero_or(self.leverage(cells), np.inf)))
+
+    def _felt(self, sizes: Array, cells: Sequence[Cells]) -> Array:
+        """The change of each coordinate that moves another by its size, or uses up a margin.
+
+        That is the size of a coordinate that ends freely and may hardly move, such as a mass.
+        """
+        effects = np.abs(self.model.A - np.eye(len(sizes))).sum(axis=1) / sizes[:, None]
+        effect = effects.max(axis=(0, 1))
+        for each in (each for each in cells if each.constraint.on == "state"):
+            room = np.abs(
+                each.clearance(
+                    self.means.beside(0 * self.means.states, 0 * self.means.controls)
+                ).margins
+            ).max(axis=(0, 1))
+            slopes = np.abs(each.G).max(axis=-2) / nonzero_or(room)[:, None]
+            effect = np.maximum(effect, slopes.reshape(-1, len(sizes)).max(axis=0))
+        return np.minimum(
+            1 / np.maximum(effect, 1e-300), np.abs(self.means.states).max(axis=(0, 1, 3))
+        )
 
     def _reach(self) -> Array:
         """How far unit controls move each coordinate while the tracker holds the state."""

@@ -12,6 +12,7 @@ import numpy as np
 from gmlib.costs import FuelCost
 from gmlib.problem import Problem
 from gmlib.program.sparse_dynamics import KNOT_SPACING
+from gmlib.program.subproblem import Form
 from gmlib.support.linalg import thin_root
 
 MARGIN = 1.35  # for that error, and for what one pass leaves to the next
@@ -20,7 +21,7 @@ OVERHEAD = 4e7  # whatever the size: the first call of the solver, and compiling
 
 def needed(
     problem: Problem,
-    covariances: bool,
+    form: Form,
     cells: Sequence[float] | None = None,
     kernels: int | None = None,
     solver: str = "CLARABEL",
@@ -29,7 +30,7 @@ def needed(
 
     By default it holds all of them, as the covariance form always does.
     """
-    if cells is None or covariances:
+    if cells is None or form == "covariances":
         cells = [each.bounds.size for each in problem.cells]
     horizon, _, m = problem.shape
     # A spread is of some rows, on the state or the control, and stands so many times in a kernel.
@@ -42,9 +43,11 @@ def needed(
         spreads.append((1 if problem.cost.quantile is None else m, "control", horizon))
     if kernels is None:
         kernels = sum(int((law.weights > 0).sum()) for law in (problem.start, problem.target)) - 1
-    if covariances:
+    if form == "covariances":
         return OVERHEAD + MARGIN * kernels * _with_covariances(problem, spreads)
-    return OVERHEAD + MARGIN * kernels * _with_factors(problem, spreads, solver == "CLARABEL")
+    if form in ("means", "path"):
+        return OVERHEAD + MARGIN * kernels * _with_means(problem, spreads)
+    return OVERHEAD + MARGIN * kernels * _with_factors(problem, spreads, solver == "CLARABEL", form)
 
 
 def require(problem: Problem, size: float, room: float) -> None:
@@ -72,13 +75,22 @@ def _with_covariances(problem: Problem, spreads: Sequence[tuple[int, str, float]
     return (horizon + 1) * (165 * block**2 + 2500 * block) + cells
 
 
+def _with_means(problem: Problem, spreads: Sequence[tuple[int, str, float]]) -> float:
+    horizon, n, m = problem.shape
+    columns = 1 + n + (n if problem.cost.by_step else horizon * n)
+    cells = sum(count * (3000 + 200 * rows * n) for rows, _, count in spreads)
+    return horizon * (n + m) * (400 * (n + m) + 200 * columns + 3000) + cells
+
+
 def _with_factors(
-    problem: Problem, spreads: Sequence[tuple[int, str, float]], dense_cones: bool
+    problem: Problem, spreads: Sequence[tuple[int, str, float]], dense_cones: bool, form: Form
 ) -> float:
     (horizon, n, m), spacing = problem.shape, min(problem.horizon, KNOT_SPACING)
     channels, by_state, by_control = _structure(problem)
     rank = max(1, *(thin_root(each)[0].shape[1] for each in problem.start.covariances))
     last, columns = rank + horizon * channels, 1 + rank + horizon * channels / 2  # at mid-flight
+    if form == "initial factors":
+        last, columns = rank + n, 1 + rank + n
     depends = {"state": by_state + spacing * by_control / 2, "control": 1}  # on so many variables
     total = horizon * columns * (52 * n * depends["state"] + 900 * m)
     for rows, on, count in spreads:

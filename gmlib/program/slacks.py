@@ -1,4 +1,4 @@
-"""Requirements that may give, at a price."""
+"""Slack variables, and what the objective pays for them."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,81 +7,74 @@ from gmlib.goals import Goal
 from gmlib.program.subproblem import Subproblem
 from gmlib.support.linalg import Array, Mask
 
-# What a unit costs. Loosening a bound is a question about that bound alone; a budget is
-# overspent only on the way to a policy, and there the cost should still steer.
-PRICE_OF_BOUND, PRICE_OF_BUDGET = 1e5, 1e3
-# Where all else may be broken too, that has to cost more again, so the bound comes cheaper.
-PRICE_OF_BOUND_AMONG_OTHERS = 1e2
+# The weight of a unit of relaxation, against a cost of about 1. It answers a question about that
+# bound alone, so the cost should hardly count. Where everything else has slacks too, those have to
+# weigh more again, so the bound gets the second weight.
+RELAXATION_WEIGHT, RELAXATION_WEIGHT_AMONG_SLACKS = 1e5, 1e2
+# A budget is overspent only on the way to a policy, and there the cost should still steer.
+OVERSPENDING_WEIGHT = 1e3
 
 
 class Slacks:
-    """Hands out the room that a subproblem allows, and charges for it."""
+    """Hands out the slacks that a subproblem allows, and charges for them."""
 
     def __init__(self, subproblem: Subproblem) -> None:
-        self._subproblem = subproblem
+        self._subproblem, relaxing = subproblem, bool(subproblem.relaxed)
         self._charges: list[tuple[float, cp.Variable]] = []
-        self._give: dict[int, cp.Expression] = {}
-        self._signs: list[cp.Constraint] = []
-        self._breaches: list[cp.Variable] = []
-        self._of_bound = PRICE_OF_BOUND_AMONG_OTHERS if subproblem.price else PRICE_OF_BOUND
-        self._of_breach = subproblem.price * (self._of_bound if subproblem.relaxed else 1)
-        self._given: list[cp.Variable] = []
-        of_budget = max(PRICE_OF_BUDGET, 10 * self._of_bound * bool(subproblem.relaxed))
-        self.overspend = self._priced(1, of_budget)[0] if subproblem.overspend else 0.0
+        self._slacks: list[cp.Variable] = []
+        self._relaxed: list[cp.Variable] = []
+        self._amounts: dict[int, cp.Expression] = {}
+        self._of_bound = RELAXATION_WEIGHT_AMONG_SLACKS if subproblem.penalty else RELAXATION_WEIGHT
+        self._of_slack = subproblem.penalty * (self._of_bound if relaxing else 1)
+        of_budget = max(OVERSPENDING_WEIGHT, 10 * self._of_bound * relaxing)
+        self.overspend = self._charged(1, of_budget)[0] if subproblem.overspend else 0.0
 
     def room(self, constraint: int, chosen: Mask, units: Array) -> cp.Expression | float:
-        """How far the bound of each chosen cell is raised, in its unit. A face gives as a whole."""
+        """How far each chosen cell's bound is raised, in its unit. A face is relaxed as a whole."""
         if constraint not in self._subproblem.relaxed:
-            return self._breach(int(chosen.sum()))
+            return self._slack(int(chosen.sum()))
         widest = units.max(axis=(0, 1))
-        self._given.append(self._priced(len(widest), self._of_bound))
-        self._give[constraint] = give = cp.multiply(widest, self._given[-1])
-        return give[np.nonzero(chosen)[2]] / units[chosen]
+        self._relaxed.append(self._charged(len(widest), self._of_bound))
+        self._amounts[constraint] = amounts = cp.multiply(widest, self._relaxed[-1])
+        return amounts[np.nonzero(chosen)[2]] / units[chosen]
 
-    def widening(self, goal: Goal) -> cp.Expression:
+    def widening(self, goal: Goal) -> cp.Expression | float:
         """By what share of themselves the goal's deviations grow."""
+        if not goal.pools or not self._subproblem.frees_gains:
+            return 0.0
         if goal.name not in self._subproblem.relaxed:
-            return cp.sum(self._breach(1) if goal.pools and not goal.exact else 0.0)
-        self._given.append(self._priced(1, self._of_bound))
-        return self._given[-1][0]
+            return 0.0 if goal.exact else cp.sum(self._slack(1))
+        self._relaxed.append(self._charged(1, self._of_bound))
+        return self._relaxed[-1][0]
 
     def charge(self, cost: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """The cost with the price of all the room that was handed out."""
+        """The cost with the price of all the slacks, scaled so that the sum is of order one."""
         if not self._charges:
             return cost, []
-        total = cost + sum(price * cp.sum(room) for price, room in self._charges)
-        self._size = np.sqrt(max(price for price, _ in self._charges))
-        if self._of_breach:  # it is rarely paid, and then says nothing of the objective's size
-            self._size = self._of_breach / (
-                10 if self._subproblem.violated else self._subproblem.price
-            )
-        signs = [room >= 0 for _, room in self._charges]
-        self._signs = [sign for sign in signs if any(sign.args[1] is b for b in self._breaches)]
-        return total / self._size, signs
+        total = cost + sum(weight * cp.sum(slack) for weight, slack in self._charges)
+        size = np.sqrt(max(weight for weight, _ in self._charges))
+        if self._of_slack:  # it is rarely paid, and then says nothing of the objective's size
+            size = self._of_slack / (10 if self._subproblem.violated else self._subproblem.penalty)
+        return total / size, [slack >= 0 for _, slack in self._charges]
 
-    def give(self) -> dict[int, Array]:
-        """After solving, the change of each face's bound."""
-        return {c: np.maximum(np.asarray(give.value), 0) for c, give in self._give.items()}
+    def relaxations(self) -> dict[int, Array]:
+        """After solving, the change of each relaxed face's bound."""
+        return {c: np.maximum(np.asarray(each.value), 0) for c, each in self._amounts.items()}
 
     def paid(self) -> float:
-        """After solving, what the give has added to the cost, in the cost's unit."""
-        return self._of_bound * float(sum(np.sum(np.asarray(g.value)) for g in self._given))
+        """After solving, what the relaxations have added to the cost, in the cost's unit."""
+        return self._of_bound * float(sum(np.sum(np.asarray(r.value)) for r in self._relaxed))
 
-    def violation(self) -> float:
-        """After solving, by how many units the program knowingly broke a requirement."""
-        return max([0.0, *(float(np.max(np.asarray(room.value))) for room in self._breaches)])
+    def largest(self) -> float:
+        """After solving, by how many units the program knowingly violated a requirement."""
+        return max([0.0, *(float(np.max(np.asarray(slack.value))) for slack in self._slacks)])
 
-    def worth(self) -> float:
-        """After solving, the most that a unit of violation would gain, in the terms of its price."""
-        spare = [self._size * np.min(sign.dual_value) / self._of_breach for sign in self._signs]
-        return self._subproblem.price * (1 - float(min(spare, default=1)))
-
-    def _breach(self, size: int) -> cp.Expression | float:
-        if not self._of_breach:
+    def _slack(self, size: int) -> cp.Expression | float:
+        if not self._of_slack:
             return 0.0
-        self._breaches.append(self._priced(size, self._of_breach))
-        return self._breaches[-1]
+        self._slacks.append(self._charged(size, self._of_slack))
+        return self._slacks[-1]
 
-    def _priced(self, size: int, price: float) -> cp.Variable:
-        self._charges.append((price, room := cp.Variable(size)))
-        return room
+    def _charged(self, size: int, weight: float) -> cp.Variable:
+        self._charges.append((weight, slack := cp.Variable(size)))
+        return slack

@@ -12,7 +12,7 @@ from gmlib.support.errors import InfeasibleError, SolverError
 # "Almost solved" means 1e-4 unless told otherwise, which is too coarse to call an optimum.
 ACCURACY = 2e-6
 # Decisions are of order one, and tolerances are relative to them. So a program that is infeasible
-# by a back_off can be called solved at a point this far out, at any cost.
+# by a back-off can be called solved at a point this far out, at any cost.
 DIVERGED = 1e7
 _CLARABEL = {
     "direct_solve_method": "qdldl",
@@ -43,6 +43,9 @@ _ROUGH_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
         _ROUGH | {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6},
     ]
 }
+# Blocks from this side on make the factorisation dense enough for a supernodal method: with 19, it
+# takes half the time. One thread keeps the result the same from run to run.
+DENSE_SIDE, _SUPERNODAL = 12, {"direct_solve_method": "faer", "max_threads": 1}
 _TAKE_QUADRATICS = ("CLARABEL", "SCS")  # others get a quadratic cost as a cone
 _SEMIDEFINITE = ("CLARABEL", "COPT", "COSMO", "CVXOPT", "MOSEK", "SCS", "SDPA")
 
@@ -66,9 +69,11 @@ class Solver:
         self.quadratic = self.name in _TAKE_QUADRATICS
         self._attempts = _ATTEMPTS
 
-    def rough(self) -> "Solver":
-        """This solver with the settings for the covariance form."""
+    def rough(self, side: int = 0) -> "Solver":
+        """This solver with the settings for the covariance form, whose blocks have this side."""
         other = copy(self)
+        if self.name == "CLARABEL" and side >= DENSE_SIDE:
+            other._options = _SUPERNODAL | self._options
         other._attempts = _ATTEMPTS | _ROUGH_ATTEMPTS
         return other
 
@@ -82,7 +87,10 @@ class Solver:
         verbose, _ = options.pop("verbose", False), options.pop("warm_start", None)
         try:
             data, chain, inverse = program.get_problem_data(
-                self.name, canon_backend="SCIPY", ignore_dpp=_large(program), solver_opts=options
+                self.name,
+                canon_backend=_backend(program),
+                ignore_dpp=_large(program),
+                solver_opts=options,
             )
             raw = chain.solve_via_data(program, data, False, verbose, options)
             result = chain.invert(raw, inverse)
@@ -103,6 +111,11 @@ class Solver:
             reason = getattr(raw, "status", result.status)
             raise SolverError(f"{self.name} stopped short of the optimum ({reason})")
         program.unpack(result)
+
+
+def _backend(program: cp.Problem) -> str:
+    """cvxpy's C++ backend compiles small programs fastest, but takes no stack of matrices."""
+    return "SCIPY" if any(isinstance(rule, cp.PSD) for rule in program.constraints) else "CPP"
 
 
 def _large(program: cp.Problem) -> bool:

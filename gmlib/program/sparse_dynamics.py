@@ -24,8 +24,9 @@ class SparseDynamics:
 
     def __init__(self, scaling: Scaling, kernel: int, widest_spacing: int = KNOT_SPACING) -> None:
         x, u, (horizon, n, m) = scaling.state_unit, scaling.control_unit, scaling.model.shape
-        spacing = GROWTH_BETWEEN_KNOTS * horizon / max(scaling.growth, 1e-9)
-        spacing = int(np.clip(spacing, 1, widest_spacing))
+        if (spacing := widest_spacing) > 1:
+            steps = GROWTH_BETWEEN_KNOTS * horizon / max(scaling.growth, 1e-9)
+            spacing = int(np.clip(steps, 1, widest_spacing))
         self.knots: Indices = np.append(np.arange(spacing, horizon, spacing), horizon)
         self.width = horizon * m + len(self.knots) * n
 
@@ -49,9 +50,11 @@ def _from_last_knot(model: LinearModel, spacing: int, width: int) -> sparse.csr_
     horizon, n, m = model.shape
     size = n + spacing * m
     blocks, pushes = np.empty((horizon, n, size)), np.eye(size)[n:].reshape(spacing, m, size)
-    for k in range(horizon):
-        before = blocks[k - 1] if k % spacing else np.eye(n, size) * (k > 0)
-        blocks[k] = model.advance(k, before, pushes[k % spacing], mean=False)[0]
+    for j in range(min(spacing, horizon)):  # the steps that are j after a knot, all at once
+        A, B = model.A[0, j::spacing], model.B[0, j::spacing]
+        before = blocks[j - 1 :: spacing][: len(A)] if j else np.eye(n, size)
+        blocks[j::spacing] = A @ before + B @ pushes[j]
+    blocks[:spacing, :, :n] = 0  # the path starts at zero
     step, row, column = np.nonzero(blocks)
     knot = horizon * m + (step // spacing - 1) * n + column
     control = step // spacing * spacing * m + column - n

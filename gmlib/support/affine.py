@@ -43,6 +43,10 @@ class Affine:
     def __getitem__(self, key: Any) -> Affine:
         return self._gather(self.positions()[key])
 
+    def raveled(self) -> Affine:
+        """The entries along one axis."""
+        return replace(self, offset=self.offset.ravel())
+
     def side_by_side(self) -> Affine:
         """A stack of matrices (K, p, c) as a stack of one, (1, p, K c)."""
         return self._gather(np.hstack(self.positions())[None])

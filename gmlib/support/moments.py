@@ -35,6 +35,11 @@ class Moments(Generic[Entries]):
         """The states or the controls."""
         return self.states if on == "state" else self.controls
 
+    def beside(self: "Moments[Array]", states: Array, controls: Array) -> "Moments[Array]":
+        """With more columns."""
+        pairs = (self.states, states), (self.controls, controls)
+        return Moments(self.weights, *(np.concatenate(pair, axis=-1) for pair in pairs))
+
 
 @dataclass(frozen=True)
 class AffineMoments(Moments[Affine]):
@@ -42,6 +47,10 @@ class AffineMoments(Moments[Affine]):
 
     `on` is "state" or "control". `kernel` and `step` are index arrays of one length.
     """
+
+    def at(self, values: Array, weights: Array) -> Moments[Array]:
+        """As numbers, when the variable has these values."""
+        return Moments(weights, self.states.at(values), self.controls.at(values))
 
     def every_control(self) -> tuple[Indices, Indices]:
         """The kernel and the step of every control."""

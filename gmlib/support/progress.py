@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-PATIENCE = 2.0  # seconds
+PATIENCE, REFRESH = 2.0, 0.1  # seconds, before a bar appears and between its updates
 
 
 class _Bar(tqdm):
@@ -64,13 +64,19 @@ class Progress:
             unit=f" {unit}",
             file=self._line or sys.stderr,
             leave=False,
-            miniters=1,
+            miniters=0,
+            mininterval=REFRESH,
             delay=0 if show else PATIENCE,
             disable=not (watched if show is None else show),
         )
 
     def __call__(self) -> None:
         self._bar.update()
+
+    def show(self, status: str) -> None:
+        """Put this text at the end of the line."""
+        self._bar.set_postfix_str(status, refresh=False)
+        self._bar.update(0)
 
     def __enter__(self) -> Self:
         return self

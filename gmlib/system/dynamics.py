@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from gmlib.support.linalg import Array, Indices
-from gmlib.system.integration import Batch, integrate
+from gmlib.system.integration import MAX_SUBSTEPS, Batch, integrate
 from gmlib.system.user_function import UserFunction
 
 BLOCK = 60_000  # numbers in the states that are worked on at once, so that they stay in the cache
@@ -32,6 +32,8 @@ class Dynamics:
     substeps: Array | None = None  # (N,): the least number in each step
     terms: int = 4  # of the Legendre series; exact for a chain of four integrators
 
+    most_substeps: int = MAX_SUBSTEPS
+
     @property
     def batched(self) -> bool:
         """Whether the functions have so far taken whole arrays, so that samples are cheap."""
@@ -42,16 +44,18 @@ class Dynamics:
         """How many entries of w the white noise takes."""
         return self.terms * self.white.shape[1]
 
-    def to_scale(self, scale: Array) -> "Dynamics":
-        """The same, as accurate as these lengths need."""
-        return replace(self, scale=scale)
+    def impatient(self) -> "Dynamics":
+        """The same, for states that may be wild: it soon gives up on far more work than usual."""
+        return replace(
+            self, most_substeps=min(50 + 20 * self.function.usual_substeps, MAX_SUBSTEPS)
+        )
 
     def channels(self, x: Array, u: Array) -> int:
         """The length of w, as seen at one state and control."""
         return self.added_noise(x[None], u[None]).shape[-1] + self.white_channels
 
     def advance(self, x: Array, u: Array, w: Array | None = None, first: int = 0) -> Array:
-        """The states after the steps from `first` on. A function that fails raises DynamicsError."""
+        """The states after the steps from `first` on. If a function fails: DynamicsError."""
         if w is None:
             return self.flow(x, u, None, first)
         added, white = np.split(w, [w.shape[-1] - self.white_channels], axis=-1)
@@ -70,7 +74,7 @@ class Dynamics:
         return ends.reshape(x.shape)
 
     def added_noise(self, x: Array, u: Array, first: int = 0) -> Array:
-        """D at each state and control, (..., n, d). Axes along which it is constant have length 1."""
+        """D at each state and control, (..., n, d). An axis of length 1 is broadcast."""
         steps = first + np.arange(len(x))
         if isinstance(self.D, np.ndarray):
             D = self.D[steps] if self.D.ndim == 3 else self.D[None]
@@ -85,10 +89,46 @@ class Dynamics:
             states.append(self.flow(states[k][None], controls[None, :, k], first=k)[0])
         return np.stack(states, axis=1)
 
+    def at(self, points: Array, white: Array | None = None) -> Array:
+        """`flow` from points [x, u] with the axes (kernel, step, ..., n + m)."""
+        n, points = len(self.white), points.swapaxes(0, 1)
+        white = (
+            None if white is None else np.broadcast_to(white, (*points.shape[:-1], len(white.T)))
+        )
+        return self.flow(points[..., :n], points[..., n:], white).swapaxes(0, 1)
+
+    def D_at(self, points: Array) -> Array:
+        """D at such points."""
+        n, swapped = len(self.white), points.swapaxes(0, 1)
+        D = self.added_noise(swapped[..., :n], swapped[..., n:]).swapaxes(0, 1)
+        return np.broadcast_to(D, (*points.shape[:-1], *D.shape[-2:]))
+
+    def white_noise(self, points: Array) -> tuple[Array, Array]:
+        """At points (K, N, n + m): how each step's end moves with w, and its mean's shift."""
+        d = self.white_channels
+        pushes = np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
+        ends = self.at(points[:, :, None].repeat(len(pushes), axis=2), pushes)
+        up, down = np.split(ends[:, :, 1:] - ends[:, :, :1], 2, axis=2)
+        return (up - down).mT / 2, np.sum(up + down, axis=2) / 2
+
+    def noise(self, points: Array, offsets: Array | None = None) -> tuple[Array, Array]:
+        """The same for all of the noise.
+
+        If D is a function, D D' is averaged over the points plus and minus the `offsets`.
+        """
+        around = points[:, :, None]
+        if offsets is not None and isinstance(self.D, UserFunction):
+            around = around + np.concatenate([offsets, -offsets], axis=2)
+        D = np.concatenate(np.moveaxis(self.D_at(around), 2, 0), axis=-1) / around.shape[2] ** 0.5
+        if not self.white.size:
+            return D, np.zeros(len(self.white))
+        columns, shift = self.white_noise(points)
+        return np.concatenate([D, columns], axis=-1), shift
+
     def batch(self, steps: Indices, x: Array, u: Array) -> Batch:
         """These steps of a continuous system, from x (G, R, n) under u (G, R, m)."""
         substeps = np.ones(len(steps)) if self.substeps is None else self.substeps[steps]
-        return Batch(steps, *intervals(self.dt, steps), substeps, x, u)
+        return Batch(steps, *intervals(self.dt, steps), substeps, self.most_substeps, x, u)
 
     def _block(self, steps: Indices, x: Array, u: Array, white: Array | None) -> Array:
         if not self.continuous:
@@ -103,6 +143,11 @@ class Dynamics:
         terms = legvander(2 * passed - 1, self.terms - 1) * np.sqrt(2 * np.arange(self.terms) + 1)
         mixing = (terms[:, :, None, None] * self.white.T).reshape(len(which), -1, len(self.white))
         return (coefficients if len(which) == len(coefficients) else coefficients[which]) @ mixing
+
+
+def along(states: Array, controls: Array) -> Array:
+    """The points [x_k, u_k] of paths (K, N + 1, n, ...) and (K, N, m, ...)."""
+    return np.concatenate([states[:, :-1], controls], axis=2)
 
 
 def intervals(dt: Array | None, steps: Indices) -> tuple[Array, Array]:

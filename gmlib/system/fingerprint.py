@@ -1,10 +1,11 @@
 """A few steps of a nonlinear system, by which it is known again when a solution is loaded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gmlib.support.linalg import Array
+from gmlib.system.dynamics import Dynamics
 from gmlib.system.nonlinear import NonlinearSystem
 
 # Another integrator of the same rate agrees to this share of the spread, and of the state.
@@ -21,12 +22,15 @@ class Fingerprint:
     ends: Array
 
     @classmethod
-    def of(cls, system: NonlinearSystem, states: Array, controls: Array) -> "Fingerprint":
+    def of(cls, dynamics: Dynamics, states: Array, controls: Array) -> "Fingerprint":
         """Along flights (S, N + 1, n) and (S, N, m)."""
         x, u = states[:, :-1].swapaxes(0, 1), controls.swapaxes(0, 1)
-        shape = (*x.shape[:2], system.channels(x[0, 0], u[0, 0]))
+        dynamics = replace(
+            dynamics, scale=None, substeps=None, terms=Dynamics.terms
+        )  # as on loading
+        shape = (*x.shape[:2], dynamics.channels(x[0, 0], u[0, 0]))
         w = np.random.default_rng(0).standard_normal(shape)
-        return cls(x, u, w, _ends(system, x, u, w))
+        return cls(x, u, w, dynamics.advance(x, u, w))
 
     def difference(self, system: NonlinearSystem, scale: Array) -> str | None:
         """How a system differs from this one. `scale` is a length in each coordinate."""
@@ -36,7 +40,7 @@ class Fingerprint:
         system.check_horizon(len(x))
         if (channels := system.channels(x[0, 0], u[0, 0])) != w.shape[-1]:
             return f"that had {w.shape[-1]} channels of noise, and this has {channels}"
-        ends = _ends(system, x, u, w)
+        ends = system.dynamics.advance(x, u, w)
         allowed = OF_SPREAD * scale + OF_STATE * np.abs(self.ends).max(axis=(0, 1))
         if not (wrong := np.argwhere(np.abs(ends - self.ends) > allowed)).size:
             return None
@@ -45,7 +49,3 @@ class Fingerprint:
             f"at step {at[0]}, coordinate {at[2]} goes to {ends[at]:.9g}, "
             f"and it went to {self.ends[at]:.9g}"
         )
-
-
-def _ends(system: NonlinearSystem, x: Array, u: Array, w: Array) -> Array:
-    return system.dynamics.advance(x, u, w)

@@ -51,6 +51,7 @@ class Batch:
     starts: Array  # (G,)
     lengths: Array  # (G,)
     substeps: Array  # (G,)
+    most_substeps: int
     x: Array  # (G, R, n)
     u: Array  # (G, R, m)
     forcing: Forcing | None = None
@@ -88,7 +89,7 @@ def _run(rate: UserFunction, batch: Batch, scale: Array | None) -> Array:
     going, done, longest = np.arange(len(batch.steps)), 0 * batch.lengths, 1 / batch.substeps
     slope, share = np.array(batch.rates(rate, going, done, x, u, False)), longest.copy()
     failure = None
-    for attempt in range(MAX_SUBSTEPS):
+    for attempt in range(batch.most_substeps):
         pieces = np.ceil((1 - done[going]) / share[going] - 1e-9).clip(1)
         share[going] = now = (1 - done[going]) / pieces
         start = x[:, going], u[:, going], slope[:, going]
@@ -104,6 +105,8 @@ def _run(rate: UserFunction, batch: Batch, scale: Array | None) -> Array:
         growth = np.clip(0.9 * np.maximum(errors, 1e-9) ** -0.2, 0.2, 5)
         share[going] = np.minimum(now * growth, longest[going])
         if not (going := going[~(good & (pieces == 1))]).size:
+            if batch.most_substeps == MAX_SUBSTEPS:
+                rate.usual_substeps = max(rate.usual_substeps, attempt + 1)
             return np.array(x.transpose(1, 2, 0), order="C")
         if share[going].min() < SHORTEST:
             break
@@ -146,7 +149,8 @@ def _substep(
     else:
         size, scale = size.max(axis=2, keepdims=True), scale[:, None, None]
         allowed = np.clip(RELATIVE_CAP * size, SCALED_FLOOR * scale, SCALED_TOLERANCE * scale)
-    allowed = allowed + rate.precision * size + 1e-300
+    # At a jump in the rate the estimate can be 100 times too low, so a refined step allows less.
+    allowed = allowed / batch.substeps[which, None] + rate.precision * size + 1e-300
     if (scale is None or rate.single_precision) and np.any(error > allowed):
         times = batch.starts[which] + length[:, 0] * done.clip(INSET, 1 - INSET)
         allowed = allowed + h * rate.rounding(

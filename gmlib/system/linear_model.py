@@ -1,7 +1,7 @@
 """The one linear model that the program, the checks, the controller and the runs step through."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,12 @@ class LinearModel:
     error: Array | None = None  # (N + 1, n, n)
     filter_gains: Array | None = None  # (N, n, outputs), for the measurements at the steps 1..N
     varying: VaryingNoise | None = None  # with nonlinear dynamics, how D changes with the plan
+
+    @classmethod
+    def zero(cls, horizon: int, n: int, m: int) -> "LinearModel":
+        """A model that has only a shape."""
+        A, B, drift, D = (np.zeros((1, horizon, n, *last)) for last in ([n], [m], [], [0]))
+        return cls(A, B, drift, D)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -88,6 +94,35 @@ class LinearModel:
             carried = self.advance(k, factors[k], gains[:, k] @ factors[k], mean=False)
             factors.append(compressed(carried, self.D[:, k]))
         return np.stack(factors, axis=1)
+
+    def factors(self, start: Array, gains: Array, joint: bool = False) -> tuple[Array, Array]:
+        """The factors of the true states and of the controls under u = gains x, from `start`.
+
+        Only if `joint` does each disturbance keep a column of its own through all the steps.
+        """
+        if joint:
+            own = self.fly(start, lambda k, x: gains[:, k] @ x, mean=False)[0]
+            states = np.concatenate([own, self.noise_columns(gains)[0]], axis=-1)
+        else:
+            states = self.spread(start, gains)
+        return self.with_error(states, gains @ states[:, :-1])
+
+    def with_error(self, states: Array, controls: Array) -> tuple[Array, Array]:
+        """Columns of the estimate and the control, with those of the filter's error beside them."""
+        error = np.broadcast_to(
+            self.error_columns, (*states.shape[:-1], self.error_columns.shape[-1])
+        )
+        unfelt = np.zeros((*controls.shape[:-1], error.shape[-1]))  # no control can know the error
+        return np.concatenate([states, error], -1), np.concatenate([controls, unfelt], -1)
+
+    def defects(self, states: Array, controls: Array) -> Array:
+        """By how much each step overshoots the next state of the paths: (K, N, n)."""
+        ends = np.matvec(self.A, states[:, :-1]) + np.matvec(self.B, controls) + self.drift
+        return ends - states[:, 1:]
+
+    def through(self, states: Array, controls: Array) -> "LinearModel":
+        """With the drift under which these paths have no defects."""
+        return replace(self, drift=self.drift - self.defects(states, controls))
 
     def under(self, start: Array, gains: Array, means: Array) -> "LinearModel":
         """The model with the D of u = means + gains dx, where `start` is the factor of x_0."""

@@ -41,6 +41,7 @@ class UserFunction:
         self.layouts = ["rows", "columns"]  # the whole-array calls that are still trusted
         self.takes_times: bool | None = None  # whether those may have an array for `when`
         self.precision = DOUBLE  # the relative rounding of its arithmetic
+        self.usual_substeps = 0  # as a rate, the most that a step has taken
         self._single: str | None = None  # how it takes one state
         self._shape: tuple[int, ...] = ()  # of one result
         self._probed = False

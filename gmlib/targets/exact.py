@@ -1,5 +1,6 @@
 """A terminal law that is the target: F_i = Sigma_f^(1/2) O_i, for orthogonal O_i chosen here."""
 
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -10,14 +11,18 @@ from scipy.linalg import null_space
 from gmlib.problem import Problem
 from gmlib.program.assembly import Program
 from gmlib.program.initial_factors import InitialFactors, KernelBasis
-from gmlib.program.planner import Iterate, Planner
+from gmlib.program.iterate import Iterate
+from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Subproblem
 from gmlib.routes import Routes
-from gmlib.scp import local_search
+from gmlib.scp import search
+from gmlib.scp.multistart import multistart
+from gmlib.scp.settings import Settings
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array, polar, thin_root
 
-PULLS = 0.01 * 2.0 ** np.arange(12)
+PULLS = 0.01 * 2.0 ** np.arange(12)  # from a hundredth of the cost to twenty times the cost
+ORTHOGONAL = 1e-5  # factors this near to it are as near as the solver can bring them
 
 
 class NoRotationError(InfeasibleError):
@@ -62,36 +67,28 @@ def require_sharing(problem: Problem, routes: Routes) -> None:
     )
 
 
-def with_ending(
-    planner: Planner, subproblem: Subproblem, tolerance: float = local_search.TOLERANCE
-) -> Subproblem:
-    """The subproblem for an exact target, from the one that takes it as a bound."""
-    exact = replace(subproblem, goals=planner.goals)
+def with_ending(planner: Planner, bounded: Subproblem, settings: Settings) -> Subproblem:
+    """The subproblem for an exact target, from one that takes it as a bound."""
+    exact = replace(bounded, goals=planner.goals, goal_back_off=0.0)
     if not planner.covariances:
-        return prescribe_ending(
-            planner, local_search.best(planner, subproblem, tolerance), tolerance
-        ).subproblem
+        return _prescribed(planner, search.optimum(planner, bounded, settings), settings).subproblem
     # With covariances as the variables, the equality is linear, but for a column tied to the mean.
-    if InitialFactors(planner.routes.kernels, planner.shared).tied:
-        return replace(
-            exact, ending=_ending(planner, local_search.best(planner, subproblem, tolerance))
-        )
+    if InitialFactors(planner.routes.kernels, planner.setup.shared).tied:
+        return replace(exact, ending=_ending(planner, search.optimum(planner, bounded, settings)))
     return replace(exact, ending=np.zeros((*planner.goals[0].means.shape, 0)))
 
 
-def prescribe_ending(planner: Planner, bounded: Iterate, tolerance: float) -> Iterate:
+def _prescribed(planner: Planner, bounded: Iterate, settings: Settings) -> Iterate:
     """The cheapest iterate among a few candidates for the terminal factors."""
-    subproblem = replace(bounded.subproblem, goals=planner.goals)
-    starts = list(_starts(planner, bounded))
-    for candidates in (starts, _pulled(planner, bounded.subproblem, starts)):
-        found = []
-        for ending in candidates:
-            with suppress(InfeasibleError, SolverError):
-                found.append(
-                    local_search.best(planner, replace(subproblem, ending=ending), tolerance)
-                )
-        if found:
-            return min(found, key=lambda iterate: iterate.score)
+    exact, starts = (
+        replace(bounded.subproblem, goals=planner.goals),
+        list(_starts(planner, bounded)),
+    )
+    pulled = (_pulled(planner, bounded, start, settings) for start in starts)
+    for endings in (starts, pulled):
+        searches = (search.iterates(planner, replace(exact, ending=e), settings) for e in endings)
+        with suppress(InfeasibleError, SolverError):
+            return multistart(searches)[0]
     raise NoRotationError(
         'terminal="exact" is at fault: a policy exists for terminal="each", but a local search '
         "found none that also widens every kernel to the target covariance."
@@ -106,24 +103,32 @@ def _starts(planner: Planner, bounded: Iterate) -> Iterator[Array]:
         bounded.subproblem.model, planner.goals, (), (), ending=np.zeros_like(factors)
     )
     with suppress(InfeasibleError, SolverError):
-        program = Program(
-            planner.decisions(bounded.subproblem), planner.problem.cost, subproblem, (), 0
-        )
-        gradient = program.solve(planner.solver, (), attempt=0).ending_gradient
+        program = Program(planner.decisions(bounded.subproblem), subproblem, (), 0)
+        gradient = program.solve(planner.setup.solver, (), attempt=0).ending_gradient
         if gradient is not None:
             yield _nearest(planner, -gradient)
 
 
-def _pulled(planner: Planner, bounded: Subproblem, starts: list[Array]) -> Iterator[Array]:
-    """Feasible factors, drawn ever harder to the nearest orthogonal matrix until they are one."""
-    for ending in starts:
-        with suppress(SolverError):
-            for pull in PULLS:
-                factors = _ending(planner, planner.solve(replace(bounded, pull=pull * ending)))
-                ending = _nearest(planner, factors)
-                if np.abs(ending - factors).max() < 1e-5:
-                    break
-        yield ending
+def _pulled(planner: Planner, bounded: Iterate, ending: Array, settings: Settings) -> Array:
+    """Orthogonal factors that are feasible, by the penalty convex-concave procedure.
+
+    Within the bound, |F|^2 is largest where F is orthogonal. So a reward on its tangent draws the
+    factors there, and its weight doubles with each iteration.
+    """
+
+    def tangent(subproblem: Subproblem, iterate: Iterate) -> Subproblem:
+        nonlocal ending
+        if subproblem.pull is not None:
+            ending = _nearest(planner, factors := _ending(planner, iterate))
+            if np.abs(ending - factors).max() < ORTHOGONAL:
+                return subproblem
+        return replace(subproblem, pull=next(weights, PULLS[-1]) * ending)
+
+    weights = iter(PULLS)
+    until_done = replace(settings, tolerance=-1, max_iterations=len(PULLS))
+    with suppress(SolverError):
+        deque(search.resumed(planner, bounded, until_done, tangent), maxlen=0)
+    return ending
 
 
 def _ending(planner: Planner, iterate: Iterate) -> Array:
@@ -133,7 +138,7 @@ def _ending(planner: Planner, iterate: Iterate) -> Array:
 
 def _nearest(planner: Planner, matrices: Array) -> Array:
     """The nearest orthogonal matrices. A shared feedforward makes their first columns equal."""
-    if not planner.shared or KernelBasis(planner.routes.kernels, 0, True).distance < 1e-9:
+    if not planner.setup.shared or KernelBasis(planner.routes.kernels, 0, True).distance < 1e-9:
         return polar(matrices)
     # That is not convex in the common column, so climb from each kernel's own, and from their sum.
     own = polar(matrices)[:, :, :1]

@@ -13,12 +13,12 @@ from gmlib.distributions.gaussian import Gaussian
 from gmlib.problem import Problem
 from gmlib.program.planner import Allocate, Planner
 from gmlib.routes import Routes
-from gmlib.scp import local_search, tangents
+from gmlib.scp import search, stages
+from gmlib.scp.settings import Settings
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array
 from gmlib.targets.exact import with_ending
 
-PRICE_TOLERANCE = 1e-2
 NewPlanner = Callable[[Problem, Routes], Planner]
 
 
@@ -82,18 +82,15 @@ def _plans(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Arra
 
 
 def _price(planner: Planner, terms: Terms) -> float:
-    subproblem = planner.subproblem(terms.allocate or ())
+    subproblem, settings = planner.subproblem(terms.allocate or ()), Settings()
+    settings = replace(settings, tolerance=settings.screening_tolerance)
     try:
+        subproblem = next(stages.starts(planner, subproblem, settings))
         if not terms.covariances:
-            subproblem = (
-                tangents.anchored(planner, subproblem) if planner.covariances else subproblem
-            )
-            subproblem = replace(
-                subproblem, goals=[replace(goal, pools=[]) for goal in subproblem.goals]
-            )
+            subproblem = replace(subproblem, goals=[replace(g, pools=[]) for g in subproblem.goals])
         elif planner.goals[0].exact:
-            subproblem = with_ending(planner, subproblem)
-        return local_search.best(planner, subproblem, PRICE_TOLERANCE).cost
+            subproblem = with_ending(planner, subproblem, settings)
+        return search.optimum(planner, subproblem, settings).cost
     except InfeasibleError:
         return np.inf
     except SolverError:

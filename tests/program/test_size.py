@@ -53,7 +53,7 @@ def test_the_form_that_fits_is_taken(room):
 
 
 def test_cells_count_only_once_they_bind(paper, room):
-    room(1.001 * size.needed(paper, False, [0, 0]))
+    room(1.001 * size.needed(paper, "factors", [0, 0]))
     assert gm.solve(replace(paper, constraints=gm.NormBound(1e3, risk=0.01))).solves == 1
     with pytest.raises(ValueError, match="size limit.*fewer constraints"):
         gm.solve(paper)
@@ -73,7 +73,7 @@ from test_size import drifting, size
 
 gm.solve(gm.examples.paper())
 problem = drifting(4, 2, 150, 5, 4)
-used, needed = psutil.Process().memory_info().{taken}, size.needed(problem, True)
+used, needed = psutil.Process().memory_info().{taken}, size.needed(problem, "covariances")
 for share in (0.9, 1.05):
     resource.setrlimit(resource.{kind}, (int(used + share * needed), resource.RLIM_INFINITY))
     try:
@@ -120,4 +120,4 @@ def test_parameters_do_not_make_the_memory_quadratic():
 
 def test_many_states_without_noise_are_estimated_closely():
     """Solving this one takes 2.3 GB more than the process had before."""
-    assert 1 < size.needed(drifting(56, 14, 30), covariances=False, cells=[]) / 2.3e9 < 1.25
+    assert 1 < size.needed(drifting(56, 14, 30), "factors", cells=[]) / 2.3e9 < 1.25

@@ -10,21 +10,15 @@ import vehicles
 from sampling import assert_flies, own_flight
 
 import gmlib as gm
-from gmlib.scp import search
 
 
-@pytest.fixture(autouse=True)
-def fewer_flights(monkeypatch):
-    """These tests fly each policy themselves."""
-    monkeypatch.setattr(search, "FLIGHTS", 20_000)
-
-
-def flown(name):
-    solution, model = reference_cases.solved(name), reference_cases.read(name)["model"]
+def flown(name, index=0, samples=40_000, substeps=2):
+    solution, model = reference_cases.solved(name, index), reference_cases.read(name)["model"]
     rate = partial(getattr(dynamics, model["name"]), **model["constants"])
-    runs = own_flight(solution, 40_000, dynamics.midpoint_rule(rate, model["dt"], 2))
-    assert_flies(solution, runs, mean=0.15, second_moment=1.1)
-    return runs, reference_cases.read(name)["expected"][0]["flown_at_most"]
+    runs = own_flight(solution, samples, dynamics.midpoint_rule(rate, model["dt"], substeps))
+    assert all(solution.flown.confirmed)
+    assert_flies(solution, runs, mean=0.05, second_moment=1.03)
+    return runs, reference_cases.read(name)["expected"][index]["flown_at_most"]
 
 
 def test_drag():
@@ -33,8 +27,13 @@ def test_drag():
 
 
 def test_phasing():
-    runs, most = flown("phasing")
+    runs, most = flown("phasing", substeps=4)
     assert np.linalg.norm(runs.controls, axis=2).sum(axis=1).mean() <= most
+
+
+def test_the_space_station_under_a_regulator():
+    runs, most = flown("station", samples=4000, substeps=1)
+    assert 10 * np.sum(runs.controls**2) / 4000 <= most
 
 
 @pytest.mark.parametrize(
@@ -52,7 +51,7 @@ def test_phasing():
 def test_a_vehicle_keeps_its_promises(make):
     problem, step = make()
     solution = gm.solve(problem)
-    assert_flies(solution, own_flight(solution, step=step), mean=0.1, second_moment=1.1)
+    assert_flies(solution, own_flight(solution, step=step))
 
 
 @pytest.mark.parametrize("name", ["paper", "noisy_corridor"])
@@ -100,8 +99,8 @@ def test_two_turns_of_an_orbit_need_early_feedback():
         cost=gm.FuelCost(),
         constraints=gm.NormBound(0.03, risk=0.01),
     )
-    runs = own_flight(solution := gm.solve(problem), 5000, dynamics.midpoint_rule(rate, 0.35, 4))
-    assert_flies(solution, runs, mean=0.1, second_moment=1.1)
+    runs = own_flight(solution := gm.solve(problem), 20_000, dynamics.midpoint_rule(rate, 0.35, 4))
+    assert_flies(solution, runs)
     spiral = 1 - 1 / np.sqrt(1.3)  # the change of the circular speed
     assert 0.35 * np.linalg.norm(runs.controls, axis=2).sum(axis=1).mean() < 1.3 * spiral
 
@@ -141,7 +140,7 @@ def test_a_better_allocation_costs_less(allocation):
 
 
 def test_gains_that_swing_from_pass_to_pass_come_to_rest():
-    assert gm.solve(vehicles.car(horizon=12)[0]).solves < 20
+    assert (gm.solve(vehicles.car(horizon=12)[0]).iterations.stage == "gains").sum() < 20
 
 
 def test_a_waypoint_is_met():

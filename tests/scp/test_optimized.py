@@ -7,7 +7,7 @@ from sampling import assert_risks_kept
 from scipy import optimize, stats
 
 import gmlib as gm
-from gmlib.scp import risk_search
+from gmlib.scp import risks
 
 
 def test_it_beats_ira_on_the_papers_example_and_reports_a_lower_bound(paper, ira):
@@ -16,8 +16,8 @@ def test_it_beats_ira_on_the_papers_example_and_reports_a_lower_bound(paper, ira
     assert solution.lower_bound == pytest.approx(183.302, abs=1e-3)
     assert ira.lower_bound is None
     assert np.all(np.diff(solution.history) < 0)
-    for risks in solution.allocation:
-        assert 0.00499 < paper.initial.weights @ risks.sum(axis=(1, 2)) <= 0.005
+    for shares in solution.allocation:
+        assert 0.00499 < paper.initial.weights @ shares.sum(axis=(1, 2)) <= 0.005
     assert_risks_kept(paper, solution.simulate(100_000, seed=0))
 
 
@@ -53,8 +53,8 @@ def test_it_solves_a_grid_on_which_uniform_risk_has_no_policy():
 def test_it_is_never_worse_than_ira_for_any_cost_or_constraint(seed, monkeypatch):
     """In these problems several cells compete for a budget, so there is a split to search for."""
     problem = problems.random_problem(seed, noise=seed % 4 == 3, tightness=0.99)
-    passes = Mock(wraps=risk_search.free_risks)
-    monkeypatch.setattr(risk_search, "free_risks", passes)
+    passes = Mock(wraps=risks.free_risks)
+    monkeypatch.setattr(risks, "free_risks", passes)
     solution, rival = gm.solve(problem, "optimized"), gm.solve(problem, "ira")
     assert passes.call_count >= 2
     assert solution.lower_bound < solution.cost < (1 - 2e-5) * rival.cost

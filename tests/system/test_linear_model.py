@@ -8,7 +8,8 @@ import pytest
 import gmlib as gm
 from gmlib import allocation
 from gmlib.program.assembly import Program
-from gmlib.program.planner import Planner
+from gmlib.program.log import Log
+from gmlib.program.planner import Planner, Setup
 from gmlib.program.solvers import Solver
 from gmlib.routes import Routes
 from gmlib.system.linear_model import LinearModel
@@ -32,8 +33,8 @@ def test_the_program_steers_each_kernel_by_its_own_model():
     one = np.ones((2, 4, 1, 1))
     model = LinearModel(one, b * one, c * one[..., 0], one[..., :0])
     solver, routes = Solver("CLARABEL", None), Routes.from_plan(problem, np.full((2, 1), 0.5))
-    planner = Planner(problem, routes, False, solver, lambda: None)
+    planner = Planner(problem, routes, Setup(solver, Log(lambda: None), shared=False))
     subproblem = replace(planner.subproblem(allocation.uniform), model=model)
     decisions = planner.decisions(subproblem)
-    values = Program(decisions, problem.cost, subproblem, (), 0).solve(solver, (), 0).values
+    values = Program(decisions, subproblem, (), 0).solve(solver, (), 0).values
     assert decisions.moments.controls.at(values)[..., 0, 0] == pytest.approx(2, rel=1e-6)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -11,7 +10,8 @@ from sampling import own_flight, violation_rate
 from scipy import stats
 
 import gmlib as gm
-from gmlib.scp import search
+from gmlib import nonlinear
+from gmlib.scp.linearization import Fit
 
 
 def bent(spread, kernels=1, width=0.3, **more):
@@ -65,14 +65,13 @@ def test_a_heavy_tail_is_found_in_flight_and_corrected():
     solution = gm.solve(gm.Problem(system, 2, *ends, constraints=wall, target_coordinates=[1]))
     gain, mean = solution.policy.gains[0, 0, 0, 0], solution.controls[0].mean[0]
     true_risk = stats.ncx2.sf(gain**2 / 4 - mean, 1, gain**2 / 4 + 1e-12)
-    assert 1e-6 < true_risk < 1.3e-3
+    assert 1e-6 < true_risk < 1e-3
+    assert solution.flown.confirmed == (True,)
 
 
 def test_a_policy_that_fails_in_flight_is_not_returned(monkeypatch):
-    monkeypatch.setattr(search, "ROUNDS", 1)
-    monkeypatch.setattr(
-        search.Cautious, "__init__", partialmethod(search.Cautious.__init__, caution=1e-4)
-    )
+    monkeypatch.setattr(nonlinear, "ROUNDS", 1)
+    monkeypatch.setattr(Fit, "_white", lambda fit, inflation: 0 * fit.residual)  # a blind model
     with pytest.raises(gm.InfeasibleError, match="true dynamics.*times the target covariance"):
         gm.solve(bent(0.55))
 
@@ -82,22 +81,22 @@ def test_the_flown_figures_agree_with_other_flights(pendulum):
     flown, runs = solution.flown, own_flight(solution, 100_000, step, seed=3)
     rate = violation_rate(solution.problem.constraints[0], runs)
     assert abs(rate - flown.risks[0]) < 5 * flown.risk_errors[0]
-    assert np.all(np.abs(runs.states[:, -1].mean(axis=0) - flown.mean) < 5 * flown.mean_error)
-    assert np.all(
-        np.abs(np.cov(runs.states[:, -1].T) - flown.covariance) < 5 * flown.covariance_error
-    )
+    ends, own_error = runs.states[:, -1], 0.03 / 100_000**0.5  # of a mean of the test's own runs
+    assert np.all(np.abs(ends.mean(axis=0) - flown.mean) < 5 * (flown.mean_error + own_error))
+    allowed = 5 * (flown.covariance_error + 2**0.5 * 0.03 * own_error)
+    assert np.all(np.abs(np.cov(ends.T) - flown.covariance) < allowed)
     assert flown.predicted_covariance == pytest.approx(solution.states[-1].covariance)
     (joint,) = gm.joint_risk(solution)
     assert abs(joint.probability - rate) < 5 * joint.error < flown.predicted_risks[0] - rate
     for text in (repr(solution), solution._repr_html_()):
-        assert "100,000" in text
+        assert f"{flown.samples:,} times" in text
         assert "confirm" not in text
 
 
 def test_a_risk_too_small_to_confirm_is_called_so():
     solution = gm.solve(bent(0.1, constraints=gm.NormBound(1, risk=1e-6)))
     assert solution.flown.confirmed == (False,)
-    assert "too small a risk" in repr(solution)
+    assert "not confirmed" in repr(solution)
     assert gm.joint_risk(solution)[0].error > 1e-6
 
 
@@ -114,7 +113,7 @@ def test_a_function_of_one_state_gives_the_same_policy(pendulum):
     problem = pendulum[0].problem
     solution = gm.solve(replace(problem, system=replace(problem.system, step=step)))
     assert solution.cost == pytest.approx(pendulum[0].cost, rel=2e-3)
-    assert solution.flown.samples == 10_000
+    assert solution.flown.samples <= 16_000
 
 
 @pytest.mark.parametrize("fault", [lambda: np.nan, lambda: 1 / 0], ids=["NaN", "raises"])

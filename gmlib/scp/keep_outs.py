@@ -1,8 +1,9 @@
-"""Keep-out zones: which side of each zone a kernel takes, at each step.
+"""Keep-out zones, convexified: a supporting hyperplane for each kernel, step and zone.
 
-The first iterate ignores the zones. Where its mean path cuts one, that stretch is moved sideways, by
-the shortest way that is free, and the sides face the moved path. From then on they face the last
-iterate, so each kernel slides round the way that it has found. `starts` lists the other ways to begin.
+The first iterate ignores the zones. Where its mean path cuts one, that stretch is moved sideways,
+by the shortest way that is free, and the hyperplanes face the moved path. From then on they face
+the last iterate, so each kernel slides round the way that it has found. `starts` lists the other
+ways to begin. A hyperplane is held as its normal, in `sides`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,8 +15,8 @@ from scipy.linalg import null_space
 from scipy.ndimage import find_objects, label
 
 from gmlib.constraints.cells import Cells
-from gmlib.constraints.keep_out import KeepOut, Zones, tangent_cells
-from gmlib.program.planner import Iterate
+from gmlib.constraints.keep_out import KeepOut, KeepOutPolytope, Zones, tangent_cells
+from gmlib.program.iterate import Iterate
 from gmlib.program.subproblem import Subproblem
 from gmlib.support.linalg import Array
 from gmlib.support.moments import Moments
@@ -25,8 +26,8 @@ SHIFTS = 1.2 ** np.arange(-6, 42)  # that are tried, in depths of the cut
 
 
 @dataclass(frozen=True, eq=False)
-class Sides:
-    """A revision of the sides. The last two fields say how those of a first iterate are chosen."""
+class Hyperplanes:
+    """The convexification. The last two fields say how the first hyperplanes are chosen."""
 
     cells: Sequence[Cells]
     unit: Array  # of the state
@@ -41,7 +42,7 @@ class Sides:
         ]
         return replace(subproblem, cells=cells)
 
-    def starts(self, first: Iterate, shared: bool) -> Iterator["Sides"]:
+    def starts(self, first: Iterate, shared: bool) -> Iterator["Hyperplanes"]:
         """The ways that lead from a first iterate to different sides, the likeliest first.
 
         A shared feedforward can part the kernels only by gains that also spread each of them. So
@@ -126,6 +127,29 @@ class Sides:
         if self.other_way:
             ranks[np.argmin(ranks) % len(ways) :: len(ways)] += len(SHIFTS) * 3 // 2
         return np.asarray(trials[np.argmin(ranks)])
+
+
+def touches_a_polytope(iterate: Iterate) -> bool:
+    """Whether an iterate touches a polytope of the state."""
+    each = zip(iterate.subproblem.cells, iterate.clearances, iterate.answer.risks, strict=True)
+    return any(
+        cells.active(clearance, risks, rough=True).any()
+        for cells, clearance, risks in each
+        if isinstance(cells.constraint, KeepOutPolytope) and cells.constraint.on == "state"
+    )
+
+
+def shifted(zones: Sequence[Cells], subproblem: Subproblem, steps: int) -> Subproblem:
+    """With each hyperplane of the state's zones taken so many steps later."""
+    cells = [
+        old
+        if old.sides is None or old.constraint.on != "state"
+        else tangent_cells(
+            zone, old.sides[:, np.clip(np.arange(len(old.steps)) - steps, 0, len(old.steps) - 1)]
+        )
+        for zone, old in zip(zones, subproblem.cells, strict=True)
+    ]
+    return replace(subproblem, cells=cells)
 
 
 def _gathered(moments: Moments[Array]) -> Moments[Array]:

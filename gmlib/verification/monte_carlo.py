@@ -1,0 +1,183 @@
+"""Does a policy keep its promises on nonlinear dynamics? Only simulation can tell.
+
+The number of runs doubles for as long as some answer is open.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmlib.constraints.cells import Cells
+from gmlib.goals import Goal
+from gmlib.policy import Policy, propagate
+from gmlib.problem import Problem
+from gmlib.simulation import batches, closed_loop, linear_plant, nonlinear_plant
+from gmlib.support.linalg import Array, Mask
+from gmlib.system.dynamics import Dynamics, along
+from gmlib.verification.arrival import Arrival, Pairs, arrivals
+from gmlib.verification.binomial import LOOKS, lower_bound, upper_bound
+from gmlib.verification.flown import Flown
+from gmlib.verification.recheck import spread_error
+
+FEWEST = 2_000  # runs, where a batch costs hardly more than one run
+# A budget gets enough runs for this many violations, which confirm a risk of two thirds of it, and
+# no fewer than the second number. A policy that comes nearer than that is made safer instead.
+VIOLATIONS, PATIENCE = 100, 16_000
+# A function that takes one state at a time gets about this many calls, which take some seconds. A
+# rate is called about so many times in a step.
+SLOW_CALLS, CALLS_OF_A_RATE = 500_000, 13
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the runs showed. Arrays have an entry for each constraint."""
+
+    flown: Flown
+    missed: list[Arrival]
+    exceeded: Mask  # whether the budget is surely exceeded
+    aims: Array  # the risk to aim at, where it is exceeded or too near to confirm; otherwise NaN
+
+    @property
+    def refuted(self) -> bool:
+        """Whether the policy breaks a promise, or is more likely to than not."""
+        return bool(self.missed) or bool(np.any(self.flown.risks > self.flown.budgets))
+
+
+def check(
+    problem: Problem,
+    policy: Policy,
+    dynamics: Dynamics,
+    goals: Sequence[Goal],
+    cells: Sequence[Cells],
+    seed: int,
+) -> Verdict:
+    """Simulate until every answer is settled. `cells` are those that the policy was made for."""
+    tally = _Tally(problem, policy, dynamics, goals, np.random.default_rng([1, seed]))
+    budgets = np.array([constraint.risk for constraint in problem.constraints])
+    most = LOOKS[-1] if dynamics.batched else _affordable(problem, dynamics)
+    confirmable = upper_bound(0 * budgets, most) <= budgets
+    patience = np.minimum(np.maximum(confirmable * VIOLATIONS / budgets, PATIENCE), most)
+    for count in LOOKS[(FEWEST * dynamics.batched <= LOOKS) & (most >= LOOKS)]:
+        tally.draw(count)
+        rates, ends = tally.rates, tally.arrivals(last=count == most)
+        confirmed, exceeded = (
+            upper_bound(rates, count) <= budgets,
+            lower_bound(rates, count) > budgets,
+        )
+        hopeful = np.maximum(rates - 2 * np.sqrt(rates / count), 0)
+        futile = (count >= patience) | (confirmable & (upper_bound(hopeful, patience) > budgets))
+        missed = [arrival for each in ends for arrival in each if arrival.fault]
+        settled = all(arrival.settled for each in ends for arrival in each)
+        if missed or exceeded.any() or (settled and np.all(confirmed | futile)):
+            break
+    unsafe = exceeded | (~confirmed & futile & (confirmable | (rates > budgets)))
+    # Four standard errors below the budget: 2.5 for the bound, and 1.5 for the luck of the draw.
+    aims = (np.sqrt(budgets + 4 / patience) - 2 / np.sqrt(patience)) ** 2
+    flown = tally.flown(budgets, cells, ends[0])
+    return Verdict(
+        flown, missed, exceeded, np.where(unsafe, np.maximum(aims, budgets / 10), np.nan)
+    )
+
+
+def _affordable(problem: Problem, dynamics: Dynamics) -> int:
+    calls = problem.horizon * (CALLS_OF_A_RATE if dynamics.continuous else 1)
+    return int(LOOKS[max(FEWEST, SLOW_CALLS / calls) >= LOOKS][-1])
+
+
+class _Tally:
+    """What is kept of the runs so far: counts of violations, and the states at the goals."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        policy: Policy,
+        dynamics: Dynamics,
+        goals: Sequence[Goal],
+        rng: np.random.Generator,
+    ) -> None:
+        self._problem, self._policy, self._dynamics = problem, policy, dynamics
+        self._goals, self._rng, self._predicted = goals, rng, propagate(policy)
+        points = along(self._predicted.states, self._predicted.controls)[..., 0]
+        self._twin = replace(policy.model, D=dynamics.noise(points)[0])
+        self._known = propagate(replace(policy, linearization=self._twin))
+        self._counts: list[Array] = [np.zeros(1) for _ in problem.cells]
+        self._kernels = np.zeros(0, np.intp)
+        self._states = np.zeros((2, 0, len(goals), problem.shape[1]))  # of the runs and the twins
+
+    @property
+    def rates(self) -> Array:
+        """At which each constraint is violated, in its worst budget."""
+        return np.array([counts.max() for counts in self._counts]) / len(self._kernels)
+
+    def draw(self, total: int) -> None:
+        """Simulate until there are so many runs."""
+        problem, steps = self._problem, [goal.step for goal in self._goals]
+        kernels, states = [self._kernels], [self._states]
+        for count in batches(problem, total - len(self._kernels)):
+            start, seed = problem.initial.sample(count, self._rng), self._rng.integers(2**63)
+            runs = closed_loop(
+                problem,
+                self._policy,
+                start,
+                nonlinear_plant(self._dynamics),
+                np.random.default_rng(seed),
+            )
+            twins = closed_loop(
+                problem,
+                self._policy,
+                start,
+                linear_plant(self._twin, runs.kernels),
+                np.random.default_rng(seed),
+            )
+            self._counts = [a + b for a, b in zip(self._counts, runs.violations(), strict=True)]
+            kernels.append(runs.kernels)
+            states.append(np.array([runs.states[:, steps], twins.states[:, steps]]))
+        self._kernels, self._states = np.concatenate(kernels), np.concatenate(states, axis=1)
+
+    def arrivals(self, last: bool) -> list[list[Arrival]]:
+        """For each goal, those of its pools."""
+        runs, twins = self._states
+        return [
+            arrivals(goal, self._kernels, runs[:, g], twins[:, g], self._known, last)
+            for g, goal in enumerate(self._goals)
+        ]
+
+    def flown(self, budgets: Array, cells: Sequence[Cells], ends: Sequence[Arrival]) -> Flown:
+        """These runs, beside what the linear models predicted."""
+        moments, count, rates = self._predicted, len(self._kernels), self.rates
+        used = [c.spent(moments.weights, c.risk_in_use(c.clearance(moments))).max() for c in cells]
+        center = moments.weights @ moments.states[:, -1, :, 0]
+        predicted, known = (each.states[:, -1].copy() for each in (moments, self._known))
+        predicted[..., 0] -= center
+        known[..., 0] -= center
+        runs, twins = self._states[:, :, 0] - center
+        pairs = Pairs.of(runs, twins, moments.weights, known)
+        (offset, mean_error), axes = pairs.mean(), np.eye(len(center))
+        far, wide = max(ends, key=lambda a: a.miss), max(ends, key=lambda a: a.moment)
+        return Flown(
+            samples=count,
+            budgets=budgets,
+            predicted_risks=np.array(used),
+            risks=rates,
+            risk_errors=standard_errors(rates, count),
+            predicted_mean=center,
+            mean=center + offset,
+            mean_error=mean_error,
+            predicted_covariance=np.tensordot(moments.weights, predicted @ predicted.mT, 1),
+            covariance=pairs.square() - np.outer(offset, offset),
+            covariance_error=np.array([[pairs.square_error(a, b) for a in axes] for b in axes]),
+            miss=far.miss,
+            miss_error=far.miss_error,
+            predicted_second_moment=(
+                1 + spread_error(replace(self._goals[0], exact=False), moments)
+            )
+            ** 2,
+            second_moment=wide.moment,
+            second_moment_error=wide.moment_error,
+        )
+
+
+def standard_errors(rates: Array, runs: int) -> Array:
+    """Of shares of so many runs. If no run was a violation, it is the share of one run."""
+    return np.sqrt(np.maximum(rates * (1 - rates), 1 / runs) / runs)
