@@ -4,7 +4,8 @@ Plots of one panel take `ax=` and return it. Those with a panel for each coordin
 take `axes=` and return them, and `overview` and `density_grid` return their figure.
 """
 
-from gmlib.plots.allocation import history, risk_map
+from gmlib.plots.allocation import risk_map
+from gmlib.plots.convergence import history
 from gmlib.plots.densities import animate_density, density, density_grid
 from gmlib.plots.files import save
 from gmlib.plots.flights import control_magnitudes, overview, trajectories

@@ -1,31 +1,16 @@
-"""How an allocation converged, and where it put the risk."""
+"""Where an allocation put the risk."""
 
-import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.ticker import MaxNLocator
 
 from gmlib.constraints.keep_out import Zones
 from gmlib.plots.regions import constraint_index
-from gmlib.plots.style import KERNEL_COLOURS, LIMIT_COLOUR, axes
+from gmlib.plots.style import axes
 from gmlib.solution import Solution
 
 SMALLEST_SHARE = 1e-4
-
-
-def history(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The cost at each iteration, as in the paper's Figure 5, and the lower bound if it has one."""
-    ax, costs = axes(ax, (5.5, 3.4)), solution.history
-    ax.plot(np.arange(1, len(costs) + 1), costs, "o-", color=KERNEL_COLOURS[0], label="cost")
-    if solution.lower_bound is not None:
-        ax.axhline(solution.lower_bound, linestyle="--", color=LIMIT_COLOUR, label="lower bound")
-        ax.legend(fontsize="small")
-    ax.set(xlabel="iteration", ylabel="cost")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.ticklabel_format(axis="y", useOffset=False)
-    return ax
 
 
 def risk_map(

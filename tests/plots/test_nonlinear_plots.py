@@ -69,3 +69,11 @@ def test_a_prediction_is_labelled_as_that_of_the_linear_models(loaded, uniform):
             assert r"mean $\pm\,3\sigma$" + note in drawn.labels(plot(each)[0])
         assert gm.plots.density(each, 1, coordinates=0).get_ylabel() == "density" + note
         assert gm.plots.density(each, 1).figure.axes[1].get_ylabel() == "density" + note
+
+
+def test_the_history_shows_every_accepted_iteration_and_its_violation(solution):
+    ax, table = gm.plots.history(solution), solution.iterations.query("accepted")
+    assert np.array_equal(ax.lines[0].get_xydata(), np.column_stack([table.index, table.cost]))
+    assert ax.figure.axes[1].lines[0].get_ydata()[0] == table.violation.iloc[0]
+    plain = gm.plots.history(solution, convergence=False)
+    assert np.array_equal(plain.lines[0].get_ydata(), solution.history)

@@ -1,0 +1,64 @@
+"""How a search converged."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from gmlib.plots.style import KERNEL_COLOURS, LIMIT_COLOUR, axes
+from gmlib.solution import Solution
+
+LEAST_VIOLATION = 1e-12  # where a violation of zero is drawn, on the logarithmic axis
+
+
+def history(solution: Solution, *, ax: Axes | None = None, convergence: bool | None = None) -> Axes:
+    """The cost at each improving iteration, as in the paper's Figure 5, and any lower bound.
+
+    With `convergence`, it shows all of `solution.iterations`: the cost by stage, the rejected
+    steps as crosses, and the violation on a second axis. That is the default on a nonlinear system.
+    """
+    if convergence not in (True, False, None):
+        raise ValueError(f"convergence must be True, False or None; got {convergence!r}")
+    if convergence and solution.log is None:
+        raise ValueError("convergence needs solution.iterations, which this older file lacks")
+    if convergence is None:
+        convergence = not solution.problem.linear and solution.log is not None
+    ax, costs = axes(ax, (5.5, 3.4)), solution.history
+    if convergence:
+        _every_iteration(ax, solution)
+    else:
+        ax.plot(np.arange(1, len(costs) + 1), costs, "o-", color=KERNEL_COLOURS[0], label="cost")
+    if solution.lower_bound is not None:
+        ax.axhline(solution.lower_bound, linestyle="--", color=LIMIT_COLOUR, label="lower bound")
+    if convergence:
+        ax.legend(
+            fontsize="small",
+            ncols=5,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            frameon=False,
+            columnspacing=1,
+        )
+    elif solution.lower_bound is not None:
+        ax.legend(fontsize="small")
+    ax.set(xlabel="iteration", ylabel="cost")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return ax
+
+
+def _every_iteration(ax: Axes, solution: Solution) -> None:
+    table = solution.iterations
+    taken, rejected = table[table.accepted], table[~table.accepted]
+    ax.plot(taken.cost, color=KERNEL_COLOURS[0], linewidth=1)
+    for colour, (stage, rows) in zip(
+        KERNEL_COLOURS, taken.groupby("stage", sort=False), strict=False
+    ):
+        ax.plot(rows.cost, "o", color=colour, markersize=4, label=stage)
+    ax.set_ylim(ax.get_ylim())  # a rejected step can be far off
+    if len(rejected):
+        ax.plot(rejected.cost, "x", color=LIMIT_COLOUR, markersize=4, label="rejected")
+    ax.plot([], [], ":", color="0.5", label="violation")
+    second = ax.twinx()
+    second.semilogy(taken.violation.clip(lower=LEAST_VIOLATION), ":", color="0.5")
+    second.set_ylabel("violation")
+    second.grid(False)
