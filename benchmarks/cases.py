@@ -13,6 +13,7 @@ import numpy as np
 import gmlib as gm
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import feasible_nonlinear
 import reference_cases
 
 PUBLISHED = (
@@ -22,11 +23,27 @@ PUBLISHED = (
 # The most baselines, the baselines to aim for, and the most megabytes.
 GOALS = {
     "long_rendezvous_20": (12, 3, 700),
-    "long_rendezvous_60": (35, 8, 700),
+    "long_rendezvous_60": (18, 8, 700),
     "noisy_ring": (10, 2, 400),
     **dict.fromkeys(PUBLISHED, (15, 3, 700)),
     **dict.fromkeys(("drag", "phasing"), (30, 8, 700)),
+    "mars_with_mass": (8, 3, 1000),
+    "halo": (20, 8, 1000),
+    "station:0": (10, 3, 1000),  # with feedback="lqr"
+    "station:1": (60, 20, 1000),
 }
+
+
+def solved(name: str) -> gm.Solution:
+    """A case, under the first of its options or under those that a colon picks."""
+    case, _, index = name.partition(":")
+    return reference_cases.solved(case, int(index or 0))
+
+
+def random_nonlinear(seed: int) -> Callable[[], object]:
+    """The job of solving one random problem."""
+    data = feasible_nonlinear.make(seed)
+    return lambda: gm.solve(feasible_nonlinear.pose(data), progress=False)
 
 
 def rendezvous(horizon: int) -> gm.Solution:

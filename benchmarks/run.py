@@ -75,7 +75,7 @@ def case_rows(names: list[str]) -> None:
     figure_2 = theirs(baseline.paper())
     before = timed(figure_2)[0]
     for name in names:
-        seconds, peak, cost, solves = cases.measured(clock, cases.reference_cases.solved, name)
+        seconds, peak, cost, solves = cases.measured(clock, cases.solved, name)
         after, (most, aim, memory) = timed(figure_2)[0], cases.GOALS[name]
         print(
             f"| {name} | {cost:.7g} | {solves} | {seconds:.3g} s "
@@ -84,6 +84,17 @@ def case_rows(names: list[str]) -> None:
             flush=True,
         )
         before = after
+
+
+def random_row() -> None:
+    """The median over random nonlinear problems, with the baseline taken between them."""
+    figure_2, ratios = theirs(baseline.paper()), []
+    for first in range(0, 40, 8):
+        unit = timed(figure_2)[0]
+        ratios += [
+            timed(cases.random_nonlinear(seed))[0] / unit for seed in range(first, first + 8)
+        ]
+    print(f"\nRandom nonlinear problems: median {median(ratios):.2f} baselines (goal 1.5, aim 0.7)")
 
 
 def figures() -> None:
@@ -109,6 +120,7 @@ def main() -> None:
     case_rows(options.names or list(cases.GOALS))
     if options.names or options.quick:
         return
+    random_row()
     short, long = (cases.measured(clock, cases.rendezvous, horizon) for horizon in (20, 100))
     print(
         f"\nThe rendezvous on 100 steps: {long[0]:.3g} s and {long[1]:.0f} MB, "
@@ -126,8 +138,8 @@ def paper_rows(quick: bool) -> None:
         return baseline.ira(paper)[-1]
 
     print("\n| Measure | Against | gmlib | Ratio | Goal |\n| --- | --- | --- | --- | --- |")
-    compare("Figure 2, uniform risk", theirs(paper), ours(paper), 5, "12x or more", same=True)
-    compare("The IRA run", ira, ours(paper, "ira"), 3, "18x or more", same=True)
+    compare("Figure 2, uniform risk", theirs(paper), ours(paper), 5, "17x or more", same=True)
+    compare("The IRA run", ira, ours(paper, "ira"), 3, "25x or more", same=True)
     compare("Optimized allocation, against IRA", ira, ours(paper, "optimized"), 3, "5x or more")
     compare("Process noise, against Figure 2", theirs(paper), noisy, 3, "0.5x or more")
     if not quick:
