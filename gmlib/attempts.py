@@ -53,7 +53,8 @@ def resume(
 ) -> tuple[Planner, Record]:
     """An attempt at a nonlinear problem that has changed a little since an iterate was found.
 
-    If the change is `slight`, the means alone are tried first.
+    If the change is `slight`, the means alone are tried first, and then the first gains that will
+    do: on the space station, one more program gains 0.01% and takes a tenth of the time.
     """
     if iterate is None:
         return attempt(problem, options)
@@ -73,7 +74,8 @@ def resume(
     for form in forms:
         try:
             first = regulator.retuned(planner, replace(start, form=form))
-            if (record := _allocated(planner, first, options.method, False)).best is not None:
+            brief = slight and form == "covariances" and options.method == "uniform"
+            if (record := _allocated(planner, first, options.method, brief)).best is not None:
                 break
         except (InfeasibleError, SolverError) as failure:
             record = Record(problem, failure=failure)
