@@ -135,6 +135,8 @@ def _has_stalled(
     """Whether a step that leaves a violation has done little about it, or about the merit."""
     if previous is None or not step.trial.violation > (1 - settings.progress) * previous.violation:
         return False
+    if previous.answer.slack - step.trial.answer.slack > settings.progress * previous.violation:
+        return False  # the program has shed its own part, and the rest is the tangents' error
     price = step.merit.penalty * step.trial.violation
     return stationary or abs(step.decrease) <= settings.progress * price
 
