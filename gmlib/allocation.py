@@ -125,7 +125,7 @@ def algorithm_1(
 def reallocated(
     cells: Cells, weights: Array, risks: Array, clearance: Clearance, active: Mask, beta: float
 ) -> Array:
-    """One pass of Algorithm 1 over one constraint."""
+    """One iteration of Algorithm 1 over one constraint."""
     risks = np.where(active, risks, beta * risks + (1 - beta) * cells.risk_in_use(clearance))
     residual = np.maximum(cells.constraint.risk - cells.spent(weights, risks), 0)[:, None]
     counts = cells.totals(active)

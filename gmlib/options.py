@@ -145,7 +145,7 @@ def as_guess(problem: Problem, guess: Any) -> Moments[Array] | None:
     elif problem.dynamics is not None:
         x = problem.dynamics.path(start, u)
     else:
-        x = problem.model.fly(start[..., None], lambda k, _: u[:, k, :, None])[0][..., 0]
+        x = problem.model.propagate(start[..., None], lambda k, _: u[:, k, :, None])[0][..., 0]
     return Moments(problem.start.weights[live], x[..., None], u[..., None])
 
 

@@ -56,7 +56,7 @@ class Policy:
         return model if self.navigation is None else self.navigation.filtered(model)
 
     def controller(self, seed: inputs.Seed = None) -> Controller:
-        """A controller for one flight, or for one batch of flights."""
+        """A controller for one run, or for one batch of runs."""
         return Controller(self, seed)
 
     def __repr__(self) -> str:
@@ -78,7 +78,7 @@ class Controller:
         self.kernel: Indices | None = None
         self.estimate: Array | None = None
         self._predicted: Array  # the filter's estimate before the measurement
-        self._undisturbed: Array  # where the flight would be without noise
+        self._undisturbed: Array  # where the run would be without noise
 
     def __call__(self, x: ArrayLike) -> Array:
         policy, k = self._policy, self.step
@@ -142,14 +142,16 @@ def propagate(policy: Policy, joint: bool = False) -> Moments[Array]:
     departure = np.concatenate([(kernels.means - policy.centers)[..., None], factors], axis=-1)
     planned = policy.gains @ departure[:, None]
     planned[..., 0] += policy.feedforward + policy.offsets
-    calm = model.fly(start, lambda k, _: planned[:, k])
+    noise_free = model.propagate(start, lambda k, _: planned[:, k])
     gains = 0 * policy.gains if policy.noise_gains is None else policy.noise_gains
     if joint or not model.D.size:
         noise = model.noise_columns(gains)
     else:
         spread = model.spread(0 * factors, gains)
         noise = spread, gains @ spread[:, :-1]
-    states, controls = (np.concatenate(part, axis=-1) for part in zip(calm, noise, strict=True))
+    states, controls = (
+        np.concatenate(part, axis=-1) for part in zip(noise_free, noise, strict=True)
+    )
     return Moments(kernels.weights, *model.with_error(states, controls))
 
 
@@ -159,6 +161,6 @@ def on_model(
     """The moments on `model` of a policy that expects these, and answers the rest with gains K."""
     n = model.shape[1]
     x, u = moments.states[..., : 1 + n], moments.controls[..., : 1 + n]
-    states, controls = model.fly(x[:, 0], lambda k, now: u[:, k] + K[:, k] @ (now - x[:, k]))
+    states, controls = model.propagate(x[:, 0], lambda k, now: u[:, k] + K[:, k] @ (now - x[:, k]))
     noise = model.noise_columns(K)[0] if joint else model.spread(0 * x[:, 0, :, 1:], K)
     return Moments(moments.weights, states, controls).beside(noise, K @ noise[:, :-1])

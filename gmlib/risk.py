@@ -2,7 +2,7 @@
 
 A run that violates c cells is counted c times in the sum of the cells' risks. So the joint risk is
 that sum, with each violation weighted by 1 / c. To estimate it, pick a cell by its own risk, draw a
-run that violates it (`verification/breaches.py`), and count the other cells that this run violates.
+run that violates it (`verification/violations.py`), and count the other cells that it violates.
 The safe set need not be convex, and the relative error does not grow as the risk shrinks.
 """
 
@@ -18,13 +18,13 @@ from gmlib.simulation import batches, simulated
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array, Indices
-from gmlib.verification.breaches import Breaches
 from gmlib.verification.deviations import Deviations
 from gmlib.verification.monte_carlo import standard_errors
+from gmlib.verification.violations import Violations
 
 REPLICATES = 16  # independent scramblings, whose scatter gives the standard error
 CAUTIOUS_SHARE = 0.05  # of the directions, given to cells by a ceiling on their risk
-SOBOL_DRAWS = 32  # of a flight's draws; the later ones are plainly random
+SOBOL_DRAWS = 32  # of a run's draws; the later ones are plainly random
 FINALISTS = 16  # of the steps that tie for the worst in a rough estimate
 MAX_DIRECTIONS = 2**22
 RUNS_PER_DIRECTION = 8  # on a nonlinear system, where a plain run is all that there is
@@ -49,8 +49,8 @@ def joint_risk(
     The budget only bounds it, by Boole's inequality. More `directions` lower the error; their
     number is rounded up to a power of two. The noise is Gaussian, whatever a constraint's `tails`.
 
-    On a nonlinear system it counts 8 plain flights on the true dynamics for each direction, so it
-    resolves only risks well above the share of one flight.
+    On a nonlinear system it counts 8 plain runs on the true dynamics for each direction, so it
+    resolves only risks well above the share of one run.
     """
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must be a Solution; got {solution!r:.60}")
@@ -72,35 +72,35 @@ def _counted(solution: Solution, runs: int, rng: np.random.Generator) -> tuple[J
 
 
 class _Kernel:
-    """One kernel's flights under one constraint. Its cells are numbered by step, then by face."""
+    """One kernel's runs under one constraint. Its cells are numbered by step, then by face."""
 
     def __init__(self, policy: Policy, index: int, cells: Cells, rng: np.random.Generator) -> None:
         self.cells, self.weight = cells, policy.kernels.weights[index]
-        self.flights = Deviations.of(policy, index, cells.constraint.on)
-        means = np.matvec(cells.G, self.flights.means[cells.steps, None]) + cells.g
-        factors = cells.G @ self.flights.factors[cells.steps, None]
+        self.deviations = Deviations.of(policy, index, cells.constraint.on)
+        means = np.matvec(cells.G, self.deviations.means[cells.steps, None]) + cells.g
+        factors = cells.G @ self.deviations.factors[cells.steps, None]
         means, factors = np.concatenate(means), np.concatenate(factors)
-        self.breaches = Breaches(cells.constraint, means, factors, cells.bounds.ravel(), rng)
+        self.violations = Violations(cells.constraint, means, factors, cells.bounds.ravel(), rng)
 
     def samples(
         self, chosen: Indices, points: Array, row: int | None, rng: np.random.Generator
     ) -> Array:
         """Unbiased samples of each chosen cell's part in the risk of the path, or of one row."""
         cells, (rows, faces) = self.cells, np.divmod(chosen, self.cells.shape[1])
-        flights = self.flights if row is None else self.flights.at(cells.steps[row])
+        deviations = self.deviations if row is None else self.deviations.at(cells.steps[row])
         part = slice(None) if row is None else slice(row, row + 1)
         steps, places = (cells.steps, rows) if row is None else (np.zeros(1, int), 0 * rows)
-        each, used = np.arange(len(chosen)), 2 + self.breaches.rank
-        wanted, weights = self.breaches.draw(chosen, points[:, :used])
+        each, used = np.arange(len(chosen)), 2 + self.violations.rank
+        wanted, weights = self.violations.draw(chosen, points[:, :used])
 
-        # Draw a whole flight, then replace the coordinates of it that the chosen cell sees.
-        xi = special.ndtri(points[:, used : used + flights.dimension])
-        xi = np.hstack([xi, rng.standard_normal((len(xi), flights.dimension - xi.shape[1]))])
-        whitening = self.breaches.whitening[chosen] @ cells.G[rows, faces]
-        drawn = np.matvec(whitening, flights.fly(xi)[each, steps[places]])
-        xi += flights.gradients(steps[places], np.vecmat(wanted - drawn, whitening))
+        # Draw a whole run, then replace the coordinates of it that the chosen cell sees.
+        xi = special.ndtri(points[:, used : used + deviations.dimension])
+        xi = np.hstack([xi, rng.standard_normal((len(xi), deviations.dimension - xi.shape[1]))])
+        whitening = self.violations.whitening[chosen] @ cells.G[rows, faces]
+        drawn = np.matvec(whitening, deviations.propagate(xi)[each, steps[places]])
+        xi += deviations.gradients(steps[places], np.vecmat(wanted - drawn, whitening))
 
-        paths = (flights.means + flights.fly(xi))[:, steps].swapaxes(0, 1)
+        paths = (deviations.means + deviations.propagate(xi))[:, steps].swapaxes(0, 1)
         images = (paths[:, None] @ cells.G[part].mT).transpose(2, 0, 1, 3) + cells.g[part]
         broken = cells.size(images) > cells.bounds[part]
         broken[each, places, faces] = True
@@ -109,7 +109,7 @@ class _Kernel:
 
 def _risk(policy: Policy, cells: Cells, count: int, rng: np.random.Generator) -> JointRisk:
     kernels = [_Kernel(policy, int(i), cells, rng) for i in np.flatnonzero(policy.kernels.weights)]
-    width = 3 + max(k.breaches.rank + min(k.flights.dimension, SOBOL_DRAWS) for k in kernels)
+    width = 3 + max(k.violations.rank + min(k.deviations.dimension, SOBOL_DRAWS) for k in kernels)
     seed = int(rng.integers(2**63))  # the same points at every step, which sharpens the comparison
 
     def estimate(row: int | None, count: int) -> JointRisk:
@@ -118,7 +118,7 @@ def _risk(policy: Policy, cells: Cells, count: int, rng: np.random.Generator) ->
     if cells.constraint.scope == "path":
         return estimate(None, count)
     # A step's risk is between that of its worst face and the sum over its faces.
-    chances = np.array([k.weight * k.breaches.chances.reshape(cells.shape) for k in kernels])
+    chances = np.array([k.weight * k.violations.chances.reshape(cells.shape) for k in kernels])
     rows = np.flatnonzero(chances.sum(axis=(0, 2)) > 0.5 * chances.max(axis=2).sum(axis=0).max())
     first = list(_points(width, max(16, count // 8), seed + 1))
     rough = {row: _estimate(kernels, row, first, rng) for row in rows.tolist()}
@@ -134,15 +134,15 @@ def _estimate(
     """The risk of the whole path, or of the step in one row of the cells."""
     cells = kernels[0].cells
     counted = np.repeat([row in (None, each) for each in range(cells.shape[0])], cells.shape[1])
-    chances = counted * np.array([k.weight * k.breaches.chances for k in kernels])
-    ceilings = counted * np.array([k.weight * k.breaches.ceilings for k in kernels])
+    chances = counted * np.array([k.weight * k.violations.chances for k in kernels])
+    ceilings = counted * np.array([k.weight * k.violations.ceilings for k in kernels])
     if not ceilings.any():
         return JointRisk(0.0, 0.0)
     shares = chances / (chances.sum() or 1) + CAUTIOUS_SHARE * (ceilings / ceilings.sum())
     shares = shares.ravel() / shares.sum()
     live = np.flatnonzero(shares)
-    flight = cells.g.size + kernels[0].flights.dimension + kernels[0].flights.means.size
-    size = max(16, 2**21 // flight) if row is None else 4096  # bounds the memory
+    entries = cells.g.size + kernels[0].deviations.dimension + kernels[0].deviations.means.size
+    size = max(16, 2**21 // entries) if row is None else 4096  # bounds the memory
 
     means, count = [], 0
     for points in rounds:

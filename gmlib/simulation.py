@@ -1,4 +1,4 @@
-"""Monte Carlo flights, through the same controller that a user would call."""
+"""Monte Carlo runs, through the same controller that a user would call."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ Plant = Callable[[int, Array, Array, np.random.Generator], Array]  # x_{k+1} fro
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Runs:
-    """Sampled flights of a policy."""
+    """Sampled runs of a policy."""
 
     problem: Problem
     states: Array  # (S, N + 1, n)

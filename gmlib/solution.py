@@ -48,7 +48,7 @@ class Solution:
     # For each keep-out, the side (kernels, steps, zones, p) of the plane that guards each cell.
     sides: tuple[Array | None, ...] = ()
     # On a nonlinear system, the moments and risks here are those of each kernel's linear model.
-    flown: Flown | None = None  # what flights on the true dynamics showed
+    flown: Flown | None = None  # what runs on the true dynamics showed
     fingerprint: Fingerprint | None = None  # by which `load` knows those dynamics again
     log: NDArray[np.void] | None = None  # the rows of `iterations`
 
@@ -98,7 +98,7 @@ class Solution:
                 np.tensordot(self._moments.weights, self._moments.states[..., 0], 1)
             )
         start, feedforward = self.problem.initial.mean, self.policy.feedforward[:, None, :, None]
-        states = self.policy.model.fly(start[None, :, None], lambda k, _: feedforward[k])[0]
+        states = self.policy.model.propagate(start[None, :, None], lambda k, _: feedforward[k])[0]
         return inputs.frozen(states[0, ..., 0])
 
     @cached_property
@@ -132,7 +132,7 @@ class Solution:
         *,
         initial_states: ArrayLike | None = None,
     ) -> Runs:
-        """Fly `samples` draws of the initial state (1000 by default), or your own (S, n) states.
+        """Run `samples` draws of the initial state (1000 by default), or your own (S, n) states.
 
         A single state of your own is flown `samples` times.
         """
@@ -182,7 +182,7 @@ def load(
 ) -> Solution:
     """Read what `Solution.save` wrote, and recheck the policy against its problem.
 
-    A file holds no code. Without a nonlinear `system`, its controller flies, but `simulate` cannot.
+    A file holds no code. Without a nonlinear `system`, its controller works, but `simulate` cannot.
     With it, the system is checked to be the one that was solved for.
     """
     solution = Solution(**storage.read(path))

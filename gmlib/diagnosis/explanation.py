@@ -1,6 +1,6 @@
 """Why no policy was found, and what would help.
 
-All requirements are first let give together, which shows those that take part. `proofs.py` then
+All requirements are first relaxed together, which shows those that take part. `proofs.py` then
 says what may be claimed, and `remedies.py` tries each change before it is offered.
 """
 
@@ -13,8 +13,8 @@ import numpy as np
 
 from gmlib.attempts import attempt
 from gmlib.diagnosis.proofs import Prover
+from gmlib.diagnosis.relaxation import Requirement, requirements
 from gmlib.diagnosis.remedies import Trials
-from gmlib.diagnosis.shortfall import Requirement, requirements
 from gmlib.goals import EDGE, least_margin
 from gmlib.options import Options
 from gmlib.problem import Problem
@@ -43,7 +43,7 @@ def explain(planner: Planner, options: Options, failure: Exception) -> Exception
         return InfeasibleError("\n".join(lines))
     if isinstance(failure, SolverError):
         return failure
-    return SolverError("the solver called the problem infeasible, but no requirement has to give")
+    return SolverError("the solver called the problem infeasible, but nothing has to be relaxed")
 
 
 class _Case:
@@ -60,7 +60,7 @@ class _Case:
         self.risk = 'allocation="optimized"' if self.optimized else self.risk
         self.outside = least_margin(planner.goals, planner.problem.cells) < -EDGE
         self.goals = planner.goals
-        self.together = self.trials.shortfall(requirements(planner.subproblem(())))
+        self.together = self.trials.least_relaxation(requirements(planner.subproblem(())))
 
     def lines(self) -> list[str]:
         """The message, or nothing if the fault is the solver's."""
@@ -160,7 +160,7 @@ class _Case:
         others = (r for r in dict.fromkeys(suspects) if broken != [r])
         for r in trials.affordable(others):
             if not (self.local and self.prover.rules_out(self.problem, r)):
-                found = trials.shortfall([r])
+                found = trials.least_relaxation([r])
                 single.update(zip([r], trials.loosening(found) if found else [], strict=False))
         lines = [single[r] for r in every if r in single]
         drastic = list(self._drastic(single))
@@ -198,7 +198,7 @@ class _Case:
         return self.local and not self.paired and self.prover.rules_out(problem)
 
     def _ends(self) -> Iterator[str]:
-        """Where the start or a goal lies outside a constraint that has to give just there."""
+        """Where the start or a goal lies outside a constraint that is relaxed just there."""
         found = self.together
         for c, cells in enumerate(self.problem.cells):
             if found is None or cells.constraint.on != "state" or c not in found.broken:

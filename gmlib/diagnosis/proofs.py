@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from gmlib import allocation
 from gmlib.costs import QuadraticCost
-from gmlib.diagnosis.shortfall import Requirement, is_ruled_out, requirements, shortfall
+from gmlib.diagnosis.relaxation import Requirement, is_ruled_out, least_relaxation, requirements
 from gmlib.options import Options
 from gmlib.problem import Problem
 from gmlib.program import size
@@ -51,7 +51,7 @@ class Prover:
         for count in range(1, len(subproblem.goals) + 1):
             some = replace(subproblem, goals=subproblem.goals[:count])
             try:
-                found = shortfall(planner, some, requirements(some))
+                found = least_relaxation(planner, some, requirements(some))
                 missed = {str(r): "covariance" for r in found.broken if not found.touches(r)}
             except InfeasibleError:
                 return {some.goals[-1].name: "mean"}

@@ -10,7 +10,7 @@ import numpy as np
 
 from gmlib.attempts import attempt
 from gmlib.diagnosis.proofs import work
-from gmlib.diagnosis.shortfall import Requirement, Shortfall, shortfall
+from gmlib.diagnosis.relaxation import Relaxation, Requirement, least_relaxation
 from gmlib.distributions.gaussian import Gaussian
 from gmlib.options import Options
 from gmlib.problem import Problem
@@ -22,7 +22,7 @@ from gmlib.support.linalg import Array, Indices
 
 T = TypeVar("T")
 
-# What is added to the least give until it works. A search needs room that one program does not.
+# What is added to the least relaxation until it works. A search needs more than one program.
 MARGINS = (0.0, 0.003, 0.03, 0.3, 1.0)
 # Questions stop after so many programs, for one convex program and for a local search, which takes
 # four or more to succeed. A small problem gets more: the SPARE work, a few seconds.
@@ -71,17 +71,17 @@ class Trials:
             return True
         return False
 
-    def shortfall(self, relaxed: Sequence[Requirement]) -> Shortfall | None:
-        """The least that these requirements have to give, if that is found to be enough."""
+    def least_relaxation(self, relaxed: Sequence[Requirement]) -> Relaxation | None:
+        """The least relaxation of these requirements, if that is found to be enough."""
         options = replace(self.options, log=Log(self._count_or_stop))
         planner = options.planner(self.problem, self._routes)
         with suppress(InfeasibleError, SolverError, _SpentError):
-            return shortfall(
+            return least_relaxation(
                 planner, options.subproblem(planner), relaxed, options.method == "optimized"
             )
         return None
 
-    def loosening(self, found: Shortfall) -> list[str]:
+    def loosening(self, found: Relaxation) -> list[str]:
         """The lines of a change to all that is violated, or none if no margin makes it work."""
         for margin in self._margins if found.broken else ():
             amounts = {r: found.amounts(r, margin) for r in found.broken}

@@ -15,7 +15,7 @@ from gmlib.support.linalg import Array, Indices, deviations, nonzero_or, root
 ROUND = 1e-1  # above this thickness, a blur would change every kernel alike
 THIN = 1e-3  # below it, errors that leave no trace in the digits matter too
 ARITHMETIC = 1e-13  # the error of an exact sample, against its size
-HAIR = 1e-6  # what other samplers and changes of unit leave, against the narrowest spread
+JITTER = 1e-6  # what other samplers and changes of unit leave, against the narrowest spread
 FAR = 1e-12  # the odds of each gross error, which bound what it adds to a risk
 UNRESOLVED = 1e-10  # a smaller posterior of a thin mixture is made by the blurs themselves
 BATCH = 20_000
@@ -32,13 +32,15 @@ def posterior(points: Array, weights: Array, means: Array, covariances: Array) -
     points, means, spreads, exact = (a[..., varies] for a in (points, means, spreads, exact))
     factors = root(covariances)[:, varies]
     widest = np.where(spreads.max(0) > exact, spreads.max(0), np.ptp(means, axis=0) + exact)
-    narrowest = np.where(spreads > HAIR * widest, spreads, widest).min(0)
+    narrowest = np.where(spreads > JITTER * widest, spreads, widest).min(0)
     thickness = np.linalg.svd(factors / widest[:, None], compute_uv=False).min()
 
-    hair = exact + HAIR * narrowest / (1 + (thickness / HAIR) ** 2)  # fades where it is not needed
+    jitter = exact + JITTER * narrowest / (
+        1 + (thickness / JITTER) ** 2
+    )  # fades where it is not needed
     blurs = [(1.0, exact * (thickness < THIN))]
     if thickness < THIN:
-        blurs += [(HAIR, exact + 10 * HAIR * narrowest)]
+        blurs += [(JITTER, exact + 10 * JITTER * narrowest)]
         blurs += [(FAR, exact + size * widest) for size in (1e-6, 1e-4, 1e-2, 1)]
     logs = np.empty((len(weights), len(points)))
     for start in range(0, len(points), BATCH):
@@ -46,7 +48,7 @@ def posterior(points: Array, weights: Array, means: Array, covariances: Array) -
         if thickness < ROUND:
             errors = _last_digit(batch) / np.sqrt(12)
             errors[errors < thickness * widest / 10] = 0  # lost in every kernel's own spread
-            rounded = _distinct_rows(np.maximum(errors, hair))
+            rounded = _distinct_rows(np.maximum(errors, jitter))
         for i, factor in enumerate(factors):
             offsets = np.ascontiguousarray((batch - means[i]).T)
             terms = [np.log(odds) + _log_density(offsets, factor, b[None]) for odds, b in blurs]

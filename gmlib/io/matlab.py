@@ -13,7 +13,7 @@ def write(path: str | PathLike[str], policy: Policy) -> None:
     """Vectors become columns and matrices come first, so `gains(:, :, k, i)` is one gain.
 
     A policy that version 1 can hold is written as version 1. Version 2 has no `A` and `B`, so that
-    a program for version 1 stops, where it would otherwise fly the policy wrongly.
+    a program for version 1 stops, where it would otherwise apply the policy wrongly.
     """
     model, count = policy.model, len(policy.gains)
     vectors = {

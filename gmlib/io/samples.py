@@ -70,8 +70,8 @@ def _from_text(
     table = Table(text, separator, skip_rows)
     if columns is not None:
         columns = [columns] if np.isscalar(columns) else list(columns)
-    if table.misfit:
-        why, names = table.misfit
+    if table.mismatch:
+        why, names = table.mismatch
         # Too many names may only hold blanks. But a multiple of the width means rows that wrap.
         lost = names > table.width and (table.separator != " " or names % table.width == 0)
         if lost or columns is None or any(isinstance(column, str) for column in columns):

@@ -48,22 +48,22 @@ class Table:
         widest = max(lengths[self._data.index].max(), 1 + marks[self._data.index].min())
         self.top, indexed, named = self._data.iloc[0], _counts(self._data[0].tolist()), False
         self.headers: list[list[str]] = []
-        self.misfit: tuple[str, int] | None = None  # what is wrong with the names, and how many
+        self.mismatch: tuple[str, int] | None = None  # what is wrong with the names, and how many
         for row in np.flatnonzero(lengths.iloc[:first]):
             names = [re.sub(f"{MARK}|Unnamed: 0$", "", n) for n in cells.iloc[row, : lengths[row]]]
             short = indexed and len(names) == self.width - 1
             names = ["", *names] if short and lines[first].startswith('"') else names  # as R does
             if self.width <= len(names) <= widest:
                 self.headers.insert(0 if comments[row] else len(self.headers), names)
-                self.misfit, named = (self.misfit, named) if comments[row] else (None, True)
+                self.mismatch, named = (self.mismatch, named) if comments[row] else (None, True)
             elif not (comments[row] or re.fullmatch(SENTENCE, " ".join(names))) and (
                 len(names) > (self.width if named else 0 if short else 1)
             ):
                 why = f"row {row + 1} has {len(names)} names but row {first + 1} has {self.width}"
-                self.misfit = f"{why} columns; for a title, give skip_rows={row + 1}", len(names)
+                self.mismatch = f"{why} columns; for a title, give skip_rows={row + 1}", len(names)
         self.width = max([self.width, *map(len, self.headers)])
         self._names = [*(self.headers or [[]])[-1], *[""] * cells.shape[1]]
-        return bool(self.headers) and not self.misfit
+        return bool(self.headers) and not self.mismatch
 
     def numbers(self, chosen: list[int] | None, decimal: str | None) -> Array:
         """The chosen columns, or all that are not empty margins, as numbers."""

@@ -8,9 +8,9 @@ from gmlib.plots.allocation import risk_map
 from gmlib.plots.convergence import history
 from gmlib.plots.densities import animate_density, density, density_grid
 from gmlib.plots.files import save
-from gmlib.plots.flights import control_magnitudes, overview, trajectories
 from gmlib.plots.histories import control_histories, margins, state_histories
 from gmlib.plots.outcomes import fuel_histogram, terminal_scatter
+from gmlib.plots.runs import control_magnitudes, overview, trajectories
 from gmlib.plots.space import trajectories_3d
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""What the flights come to: where they end, and the fuel that they burn."""
+"""What the runs come to: where they end, and the fuel that they burn."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Sampled flights in three coordinates."""
+"""Sampled runs in three coordinates."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +8,8 @@ import numpy as np
 from mpl_toolkits.mplot3d import Axes3D
 
 from gmlib.plots import kernels, marks, style
-from gmlib.plots.flights import draw_paths
 from gmlib.plots.regions import Region
+from gmlib.plots.runs import draw_paths
 from gmlib.plots.view import Limits, View
 from gmlib.simulation import Runs
 from gmlib.solution import Solution

@@ -28,7 +28,7 @@ class Answer:
     relaxations: dict[int, Array]  # of each face's bound, for the constraints that were relaxed
     ending_gradient: Array | None  # of the cost, if the terminal factors were prescribed
     paid: float  # for the relaxations, in the cost's own units
-    price_of_back_off: float  # what backing off the bounds has cost, to first order
+    cost_of_back_off: float  # what backing off the bounds has cost, to first order
     slack: float  # the largest, in units
     exact: bool  # whether the program took no tangents of the square root
 

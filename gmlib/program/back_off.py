@@ -9,7 +9,7 @@ import numpy as np
 from gmlib.support.linalg import Array
 
 FIRST_BACK_OFF, WIDEST_BACK_OFF = 5e-8, 1e-4
-TOUCHING = FIRST_BACK_OFF / 100  # a slack below this could be lost to rounding in flight
+TOUCHING = FIRST_BACK_OFF / 100  # a slack below this could be lost to the controller's rounding
 
 
 def first_back_off(rough: bool) -> float:

@@ -27,7 +27,7 @@ from gmlib.support.linalg import Array, compressed, nonzero_or, spectral_norm
 FLOOR = 1e-8
 # The frames allow for the control's factor to change by this share.
 PLAY = 0.2
-# The price of leaving the reference's gains. It makes the optimum unique where feedback is free.
+# The penalty on leaving the reference's gains. It makes the optimum unique where feedback is free.
 STAY = 1e-6
 # A policy with less feedback than this share of the tracker's still gets scales as if it had that.
 MODEST = 0.03

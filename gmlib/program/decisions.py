@@ -111,7 +111,7 @@ class Decisions:
         return True
 
     def penalty(self, subproblem: Subproblem) -> cp.Expression | float:
-        """On nonlinear dynamics, the price of the virtual control and the trust region's term."""
+        """On nonlinear dynamics, the penalty on the virtual control and the trust region's term."""
         if (virtual := subproblem.virtual_control) is None:
             return 0.0
         scaling, moments = self.scaling, self.moments
@@ -178,7 +178,9 @@ class Decisions:
     def _state_feedback(self, values: Array, K: Array) -> Law:
         """The law that has the gains K on every column that is not a path."""
         paths, tied = self.moments.controls.at(values), self.factors.tied
-        rest = self.scaling.model.fly(self.factors.rest, lambda k, x: K[:, k] @ x, mean=False)[1]
+        rest = self.scaling.model.propagate(
+            self.factors.rest, lambda k, x: K[:, k] @ x, mean=False
+        )[1]
         rest[..., :tied] += paths[..., 1 : 1 + tied]
         return self._law(values, np.concatenate([paths[..., :1], rest], axis=-1), K)
 

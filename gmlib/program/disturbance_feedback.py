@@ -22,7 +22,7 @@ from gmlib.support.linalg import Array, nonzero_or, root
 
 
 class DisturbanceFeedback:
-    """The noise columns of every kernel, as departures from their flight under the tracker."""
+    """The noise columns of every kernel, as departures from their trajectory under the tracker."""
 
     def __init__(self, scaling: Scaling, dynamics: Sequence[SparseDynamics]) -> None:
         model, self._dynamics, self._scale = scaling.model, dynamics, scaling.factor_size
@@ -43,10 +43,10 @@ class DisturbanceFeedback:
             Affine(
                 variable,
                 self._scale * self._read(part, variable.size),
-                np.broadcast_to(flight, (len(self._dynamics), *flight.shape[1:])),
+                np.broadcast_to(trajectory, (len(self._dynamics), *trajectory.shape[1:])),
                 quadratic,
             )
-            for part, flight in zip(("states", "controls"), self._reference, strict=True)
+            for part, trajectory in zip(("states", "controls"), self._reference, strict=True)
         )
         return states, controls
 

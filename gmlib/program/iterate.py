@@ -32,7 +32,7 @@ class Iterate:
     policy: Policy
     moments: Moments[Array]
     cost: float
-    objective: float  # the cost as the program sees it, and the price of any relaxation
+    objective: float  # the cost as the program sees it, and the penalty on any relaxation
     clearances: list[Clearance]
     violation: float = 0.0  # the sum over all the constraints, each in its unit
     refit: Refit | None = None

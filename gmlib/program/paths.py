@@ -31,7 +31,9 @@ class Paths:
         self._kind_of = np.arange(len(factors.start)) % len(kinds)
         self.dynamics = [kinds[kind] for kind in self._kind_of]  # of each kernel
         self._sizes = np.where(factors.column == 0, scaling.mean_size, scaling.factor_size)
-        states, controls = (self._paths_of(each, scaling) for each in scaling.fly(factors.start))
+        states, controls = (
+            self._paths_of(each, scaling) for each in scaling.propagate(factors.start)
+        )
         self._origin = [each @ factors.mixing.mT[:, None] for each in (states, controls)]
         self._feedforward = controls @ factors.nominal
         self._own = len(self._sizes) * kinds[0].width
@@ -40,8 +42,8 @@ class Paths:
     def columns(self, variable: cp.Variable, quadratic: bool) -> tuple[Affine, Affine]:
         """Those of the states and of the controls."""
         states, controls = (
-            Affine(variable, self._read(part, flight, variable.size), flight, quadratic)
-            for part, flight in zip(("states", "controls"), self._origin, strict=True)
+            Affine(variable, self._read(part, trajectory, variable.size), trajectory, quadratic)
+            for part, trajectory in zip(("states", "controls"), self._origin, strict=True)
         )
         return states, controls
 
@@ -74,15 +76,18 @@ class Paths:
         departure = self.dynamics[0].controls @ (self._factors.nominal * self._sizes @ departures)
         return self._feedforward + departure.reshape(self._feedforward.shape)
 
-    def _paths_of(self, flight: Array, scaling: Scaling) -> Array:
-        """The free paths (steps, dimension, paths) in a flight of every kernel's columns."""
-        nominal = np.tensordot(scaling.means.weights, flight, 1)
-        both = np.concatenate([flight, nominal[None]])
+    def _paths_of(self, trajectory: Array, scaling: Scaling) -> Array:
+        """The free paths (steps, dimension, paths) in a trajectory of every kernel's columns."""
+        nominal = np.tensordot(scaling.means.weights, trajectory, 1)
+        both = np.concatenate([trajectory, nominal[None]])
         return np.moveaxis(both[self._factors.kernel, ..., self._factors.column], 0, -1)
 
-    def _read(self, part: str, flight: Array, width: int) -> sparse.csr_array:
+    def _read(self, part: str, trajectory: Array, width: int) -> sparse.csr_array:
         """One of the dynamics' matrices, applied to the paths that each column is mixed from."""
-        rows, entries = np.arange(flight.size).reshape(len(flight), -1, flight.shape[-1]), []
+        rows, entries = (
+            np.arange(trajectory.size).reshape(len(trajectory), -1, trajectory.shape[-1]),
+            [],
+        )
         for kind in np.unique(self._kind_of):
             read = getattr(self.dynamics[kind], part).tocoo()
             mixing = self._factors.mixing * self._sizes * (self._kind_of == kind)[:, None, None]
@@ -92,4 +97,4 @@ class Paths:
                 (values, rows[kernel, read.row, column], path * read.shape[1] + read.col)
             )
         values, *where = (np.concatenate(each, axis=None) for each in zip(*entries, strict=True))
-        return sparse.csr_array((values, tuple(where)), (flight.size, width))
+        return sparse.csr_array((values, tuple(where)), (trajectory.size, width))

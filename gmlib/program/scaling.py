@@ -1,6 +1,6 @@
-"""The problem's own units, read off a cheap reference flight.
+"""The problem's own units, read off a cheap reference trajectory.
 
-The solver sees departures from that flight, measured in these units. Its data are then of order
+The solver sees departures from that trajectory, measured in these units. Its data are then of order
 one and do not change with the user's units or origin, and neither do its tolerances.
 """
 
@@ -53,7 +53,7 @@ class Scaling:
             self.factor_size = max(self.factor_size, self._widening(goals[0]))
         self.state_unit, self._reference = self._reach(), None
         if reference is None:
-            self.means = Moments(kernels.weights, *self.fly(kernels.means[..., None]))
+            self.means = Moments(kernels.weights, *self.propagate(kernels.means[..., None]))
             detour = max([0, *map(self._detour, cells)])
         else:
             x, u = reference.states[..., :1], reference.controls[..., :1]
@@ -77,21 +77,25 @@ class Scaling:
         """The logarithm of the factor by which the fastest mode grows over the horizon."""
         return max(_log_growth(A * self.tolerance / self.tolerance[:, None]) for A in self.model.A)
 
-    def fly(self, start: Array, mean: bool = True) -> tuple[Array, Array]:
-        """The tracker's flight from columns (K, n, c): a `mean` to its goals, the rest to zero."""
+    def propagate(self, start: Array, mean: bool = True) -> tuple[Array, Array]:
+        """The tracker's path from columns (K, n, c): a `mean` to its goals, the rest to zero."""
         if not mean:
             return self._track(start, 0 * self._pushes[:1], mean)
         if self._reference is None:
             return self._track(start, self._pushes * np.eye(1, start.shape[-1]), mean)
         means, rest = (self._reference.states, self._reference.controls), start[..., 1:]
         rests = (
-            self.fly(rest, False) if rest.any() else [m[..., [0] * len(rest.T)] * 0 for m in means]
+            self.propagate(rest, False)
+            if rest.any()
+            else [m[..., [0] * len(rest.T)] * 0 for m in means]
         )
         states, controls = (np.concatenate(pair, -1) for pair in zip(means, rests, strict=True))
         return states, controls
 
     def _track(self, start: Array, pushes: Array, mean: bool) -> tuple[Array, Array]:
-        return self.model.fly(start, lambda k, x: self.feedback[:, k] @ x + pushes[:, k], mean)
+        return self.model.propagate(
+            start, lambda k, x: self.feedback[:, k] @ x + pushes[:, k], mean
+        )
 
     def unit(self, on: str) -> Array:
         """The unit of each coordinate of the state or the control."""
@@ -140,7 +144,7 @@ class Scaling:
         return float(np.linalg.norm(scaled) / np.sqrt(np.prod(controls.shape[:2])))
 
     def _effort(self, factors: Array) -> float:
-        return self._size(self.fly(factors, mean=False)[1]) if factors.any() else 0.0
+        return self._size(self.propagate(factors, mean=False)[1]) if factors.any() else 0.0
 
     def _widening(self, goal: Goal) -> float:
         """The size of control that spreads a point out to the goal's deviations."""

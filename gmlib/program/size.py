@@ -15,7 +15,7 @@ from gmlib.program.sparse_dynamics import KNOT_SPACING
 from gmlib.program.subproblem import Form
 from gmlib.support.linalg import thin_root
 
-MARGIN = 1.35  # for that error, and for what one pass leaves to the next
+MARGIN = 1.35  # for that error, and for what one iteration leaves to the next
 OVERHEAD = 4e7  # whatever the size: the first call of the solver, and compiling with parameters
 
 
@@ -88,7 +88,10 @@ def _with_factors(
     (horizon, n, m), spacing = problem.shape, min(problem.horizon, KNOT_SPACING)
     channels, by_state, by_control = _structure(problem)
     rank = max(1, *(thin_root(each)[0].shape[1] for each in problem.start.covariances))
-    last, columns = rank + horizon * channels, 1 + rank + horizon * channels / 2  # at mid-flight
+    last, columns = (
+        rank + horizon * channels,
+        1 + rank + horizon * channels / 2,
+    )  # at half the horizon
     if form == "initial factors":
         last, columns = rank + n, 1 + rank + n
     depends = {"state": by_state + spacing * by_control / 2, "control": 1}  # on so many variables

@@ -48,7 +48,7 @@ class Slacks:
         return self._relaxed[-1][0]
 
     def charge(self, cost: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """The cost with the price of all the slacks, scaled so that the sum is of order one."""
+        """The cost with the penalty on all the slacks, scaled so that the sum is of order one."""
         if not self._charges:
             return cost, []
         total = cost + sum(weight * cp.sum(slack) for weight, slack in self._charges)

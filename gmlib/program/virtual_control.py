@@ -10,7 +10,7 @@ from gmlib.support.linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class VirtualControl:
-    """x_{k+1} = A x_k + B u_k + drift - xi_k, at the price lambda' xi + w |xi|^2 / 2.
+    """x_{k+1} = A x_k + B u_k + drift - xi_k, with the penalty lambda' xi + w |xi|^2 / 2.
 
     That is the augmented Lagrangian of SCvx*. Arrays have the shape (K, N, n).
     """
@@ -24,6 +24,6 @@ class VirtualControl:
     correction: Array | float = 0.0  # added to the drift: the error that a first solution had
 
     def unit(self, scaling: Scaling) -> Array:
-        """The xi, in each coordinate, whose quadratic price at one step is half the cost's unit."""
+        """The xi, in each coordinate, whose quadratic term at one step is half the cost's unit."""
         kernels, horizon, _ = self.defects.shape
         return scaling.mean_size * scaling.state_unit / np.sqrt(self.weight * horizon / kernels)

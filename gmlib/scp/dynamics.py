@@ -38,8 +38,8 @@ def about_path(
     # The guess's defects are spread over the path, and mending them takes about twice their sum.
     scaling = planner.scaling(first)
     # The better a guess obeys the dynamics, the less may the first steps do by virtual control.
-    price = np.sum((defects / virtual.unit(scaling)) ** 2) / settings.defect_weight
-    weight = np.clip(1 / max(price, 1e-9), settings.defect_weight, settings.restart_defect_weight)
+    squares = np.sum((defects / virtual.unit(scaling)) ** 2) / settings.defect_weight
+    weight = np.clip(1 / max(squares, 1e-9), settings.defect_weight, settings.restart_defect_weight)
     virtual = replace(virtual, weight=float(weight), least_size=2 * scaling.mean_size)
     return replace(first, model=replace(model), virtual_control=virtual)
 

@@ -137,8 +137,8 @@ def _has_stalled(
         return False
     if previous.answer.slack - step.trial.answer.slack > settings.progress * previous.violation:
         return False  # the program has shed its own part, and the rest is the tangents' error
-    price = step.merit.penalty * step.trial.violation
-    return stationary or abs(step.decrease) <= settings.progress * price
+    penalty = step.merit.penalty * step.trial.violation
+    return stationary or abs(step.decrease) <= settings.progress * penalty
 
 
 def _with_trust_region(subproblem: Subproblem, ratio: float, settings: Settings) -> Subproblem:
@@ -187,7 +187,7 @@ def _with_proximal_weight(
 
     The ratio test holds the fitted noise fixed, so one is that neither the cost nor the error that
     the next fit reveals is falling. The other is an exact target that the program has filled with
-    variance that no gain makes. The proximal term puts a price on that variance too.
+    variance that no gain makes. The proximal term penalises that variance too.
     """
     reference, trial, target = subproblem.reference, step.trial, subproblem.goals[0]
     if reference is None or trial.subproblem.form != "covariances":

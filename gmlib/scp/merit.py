@@ -1,4 +1,4 @@
-"""The merit function: the cost, and the price of all that a policy fails to meet.
+"""The merit function: the cost, and a penalty on all that a policy fails to meet.
 
     J + lambda' g + w |g|^2 / 2 + tau sum max(h, 0),
 

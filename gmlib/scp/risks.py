@@ -15,7 +15,7 @@ from gmlib.verification.recheck import overspending
 def free_risks(subproblem: Subproblem, iterate: Iterate) -> Subproblem:
     """The convexification: the risks vary about those that the iterate needs.
 
-    If those are over budget, they may stay so at a price. `program/quantiles.py` has the bounds.
+    If those are over budget, a penalty lets them stay so. `program/quantiles.py` has the bounds.
     """
     moments = iterate.moments if iterate.refit is None else iterate.refit.moments
     weights, clearances = moments.weights, [c.clearance(moments) for c in subproblem.cells]
@@ -49,7 +49,7 @@ def lower_bound(planner: Planner, generous: Iterate) -> float | None:
         except SolverError:
             return None
     objective, unit = generous.objective, planner.decisions(generous.subproblem).cost_unit
-    error = ACCURACY * objective + 1e-8 * unit + generous.answer.price_of_back_off
+    error = ACCURACY * objective + 1e-8 * unit + generous.answer.cost_of_back_off
     return max(0.0, (objective - error) / (1 + planner.problem.cost.padding))
 
 

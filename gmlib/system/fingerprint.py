@@ -23,7 +23,7 @@ class Fingerprint:
 
     @classmethod
     def of(cls, dynamics: Dynamics, states: Array, controls: Array) -> "Fingerprint":
-        """Along flights (S, N + 1, n) and (S, N, m)."""
+        """Along runs (S, N + 1, n) and (S, N, m)."""
         x, u = states[:, :-1].swapaxes(0, 1), controls.swapaxes(0, 1)
         dynamics = replace(
             dynamics, scale=None, substeps=None, terms=Dynamics.terms

@@ -63,7 +63,7 @@ class LinearModel:
             following[..., 0] += self.drift[:, k]
         return following
 
-    def fly(
+    def propagate(
         self, start: Array, law: Callable[[int, Array], Array], mean: bool = True
     ) -> tuple[Array, Array]:
         """The states (K, N + 1, n, c) and controls (K, N, m, c) under u_k = law(k, x_k)."""
@@ -72,6 +72,8 @@ class LinearModel:
             controls.append(law(k, states[k]))
             states.append(self.advance(k, states[k], controls[k], mean))
         return np.stack(states, axis=1), np.stack(controls, axis=1)
+
+    fly = propagate  # its name in earlier releases
 
     def noise_columns(self, gains: Array) -> tuple[Array, Array]:
         """The noise's part of the factors of x and u, if that of u is `gains` times that of x."""
@@ -101,7 +103,7 @@ class LinearModel:
         Only if `joint` does each disturbance keep a column of its own through all the steps.
         """
         if joint:
-            own = self.fly(start, lambda k, x: gains[:, k] @ x, mean=False)[0]
+            own = self.propagate(start, lambda k, x: gains[:, k] @ x, mean=False)[0]
             states = np.concatenate([own, self.noise_columns(gains)[0]], axis=-1)
         else:
             states = self.spread(start, gains)

@@ -1,4 +1,4 @@
-"""How the flights of one kernel stray from their mean, jointly over all the steps.
+"""How the runs of one kernel stray from their mean, jointly over all the steps.
 
 They are linear in one standard normal vector xi: the initial draw, then each step's noise. That
 map has as many entries as the horizon squared, so it is applied by recursion and never formed.
@@ -28,7 +28,7 @@ class Deviations:
     def of(cls, policy: Policy, kernel: int, on: str) -> "Deviations":
         """Those of the true state, or of the control.
 
-        z holds the initial departure and the flight without noise, then the controller's eta if
+        z holds the initial departure and the run without noise, then the controller's eta if
         there is noise, then the filter's error if there is navigation.
         """
         model, gains = policy.model.of(kernel), policy.gains[kernel]
@@ -36,13 +36,15 @@ class Deviations:
         planned = (
             policy.feedforward + policy.offsets[kernel] + gains @ (mean - policy.centers[kernel])
         )
-        states, controls = model.fly(mean[None, :, None], lambda k, _: planned[None, k, :, None])
+        states, controls = model.propagate(
+            mean[None, :, None], lambda k, _: planned[None, k, :, None]
+        )
 
         parts = 4 if policy.navigation is not None else 3 if model.D.size else 2
-        departure, calm, *noisy = np.eye(parts * n).reshape(parts, n, -1)  # these pick from z
+        departure, noise_free, *noisy = np.eye(parts * n).reshape(parts, n, -1)  # these pick from z
         A, B, K = model.A[0], model.B[0], gains @ departure
-        start = (departure + calm).T @ root(policy.kernels.covariances[kernel])
-        F = departure.T @ departure + calm.T @ (A @ calm + B @ K)
+        start = (departure + noise_free).T @ root(policy.kernels.covariances[kernel])
+        F = departure.T @ departure + noise_free.T @ (A @ noise_free + B @ K)
         E = np.zeros((horizon, parts * n, 0))
         if noisy:
             eta = noisy[0]
@@ -60,7 +62,7 @@ class Deviations:
             start = np.hstack([start, error.T @ root(policy.navigation.initial_error)])
         if on == "control":
             return cls(controls[0, ..., 0], K, start, F[:-1], E[:-1])
-        H = np.broadcast_to(sum(noisy, calm), (horizon + 1, *calm.shape))
+        H = np.broadcast_to(sum(noisy, noise_free), (horizon + 1, *noise_free.shape))
         return cls(states[0, ..., 0], H, start, F, E)
 
     @property
@@ -81,7 +83,7 @@ class Deviations:
         eye, none = np.eye(self.means.shape[1])[None], np.zeros((0, 0, 0))
         return Deviations(self.means[[step]], eye, self.factors[step], none, none)
 
-    def fly(self, xi: Array) -> Array:
+    def propagate(self, xi: Array) -> Array:
         """y less its mean, (samples, steps, y), for draws (samples, dimension)."""
         first, channels = self.start.shape[1], self.E.shape[2]
         z, y = xi[:, :first] @ self.start.T, np.empty((len(self.H), len(xi), self.H.shape[1]))

@@ -1,9 +1,9 @@
 """Draw the ways in which one cell breaks, however rarely it does.
 
-A cell sees a flight through a few standard normal coordinates: G y + g = mean + factor @ zeta. A
+A cell sees a run through a few standard normal coordinates: G y + g = mean + factor @ zeta. A
 line through zeta = 0 breaks the cell on intervals known in closed form, with the chance of a chi
 variable. Few lines matter if the risk is small. So their directions are drawn from an angular
-Gaussian, started at the nearest breach and fitted to trial lines, and weighted by its density.
+Gaussian, started at the design point and fitted to trial lines, and weighted by its density.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import special
 from gmlib.constraints.chance import ChanceConstraint
 from gmlib.constraints.keep_out import Zones
 from gmlib.support.linalg import Array, Indices, Mask, compressed, nonzero_or
-from gmlib.verification.nearest_breach import nearest_breaches, unit, zone_moments
+from gmlib.verification.design_points import design_points, unit, zone_moments
 
 EVEN_SHARE = 0.1  # of the directions, drawn with no preference
 NEGLIGIBLE = 100  # a squared distance beyond the nearest cell's, in standard deviations
@@ -20,11 +20,11 @@ ROUNDS = 5  # of fitting
 TRIALS = 32  # lines for each dimension of a cell, in each round
 
 
-class Breaches:
+class Violations:
     """The cells of one kernel and constraint, from `means` (cells, p) and `factors` (cells, p, y).
 
     `chances` has an estimate of each cell's own risk, and `ceilings` the chance of straying as far
-    as its nearest breach. `whitening` takes G y + g less its mean to zeta.
+    as its design point. `whitening` takes G y + g less its mean to zeta.
     """
 
     def __init__(
@@ -52,9 +52,7 @@ class Breaches:
         self.chances, self.ceilings = np.zeros((2, len(means)))
         size = max(1, 2**20 // (TRIALS * self.rank * means.shape[1]))  # bounds the memory
         blocks = np.array_split(everything, -(-len(means) // size))
-        found = [
-            nearest_breaches(constraint, means[b], self._factors[b], bounds[b]) for b in blocks
-        ]
+        found = [design_points(constraint, means[b], self._factors[b], bounds[b]) for b in blocks]
         directions, distances = (np.concatenate(part) for part in zip(*found, strict=True))
         squares = np.minimum(distances, 100) ** 2
         least = squares.min(axis=1)

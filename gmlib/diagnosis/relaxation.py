@@ -1,4 +1,4 @@
-"""By how much requirements have to give, read from the moments of an iterate in which they may."""
+"""The least relaxation of the requirements that gives a policy, read from an iterate's moments."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -26,11 +26,11 @@ Requirement = int | str  # a constraint, by its index, or the covariance of a go
 
 # Of a face's unit. A bound that can just be touched has to be relaxed by its back-off.
 NEGLIGIBLE, LITTLE_ROOM, TIGHT = FIRST_BACK_OFF / 2, 1e-5, 1e-2
-ROUGH, CLOSE = 3e-2, 2e-3  # how well a search settles the give, if it is local and if it is not
+ROUGH, CLOSE = 3e-2, 2e-3  # the tolerance of the search, if it is local and if it is not
 
 
 @dataclass(frozen=True, eq=False)
-class Shortfall:
+class Relaxation:
     """An iterate, and what it leaves of each requirement: (kernels, steps, faces), in `units`.
 
     A goal counts as one face, whose bound is its deviations.
@@ -42,7 +42,7 @@ class Shortfall:
 
     @property
     def broken(self) -> list[Requirement]:
-        """What has to give."""
+        """What has to be relaxed."""
         return [r for r in self.iterate.subproblem.relaxed if self.breaks(r).any()]
 
     @property
@@ -60,24 +60,24 @@ class Shortfall:
         return bool(self.slacks[requirement].min() > -LITTLE_ROOM)
 
     def amounts(self, requirement: Requirement, margin: float = 0.0) -> Array:
-        """How far each face has to give. A `margin` adds about that share, for a search's sake."""
-        give = np.maximum(FIRST_BACK_OFF - self.slacks[requirement], LITTLE_ROOM)
-        give = (give + margin * (give + 0.1)) * self.units[requirement]
-        return np.asarray(np.max(give * self.breaks(requirement), axis=(0, 1)))
+        """How far to relax each face. A `margin` adds about that share, for a search's sake."""
+        amount = np.maximum(FIRST_BACK_OFF - self.slacks[requirement], LITTLE_ROOM)
+        amount = (amount + margin * (amount + 0.1)) * self.units[requirement]
+        return np.asarray(np.max(amount * self.breaks(requirement), axis=(0, 1)))
 
 
 def requirements(subproblem: Subproblem) -> list[Requirement]:
-    """All that can give."""
+    """All that can be relaxed."""
     return [*range(len(subproblem.cells)), *(goal.name for goal in subproblem.goals if goal.pools)]
 
 
-def shortfall(
+def least_relaxation(
     planner: Planner,
     subproblem: Subproblem,
     relaxed: Sequence[Requirement],
     optimized: bool = False,
-) -> Shortfall:
-    """The least that these must give, under the subproblem's risks or under `optimized` ones."""
+) -> Relaxation:
+    """Of the `relaxed` requirements, under the subproblem's risks or under `optimized` ones."""
     settings = Settings(tolerance=ROUGH if planner.local else CLOSE)
     subproblem = replace(next(stages.starts(planner, subproblem, settings)), relaxed=tuple(relaxed))
     if optimized:
@@ -104,7 +104,9 @@ def is_ruled_out(planner: Planner, subproblem: Subproblem) -> bool:
         return True
     except SolverError:  # a solver can stumble where it should say "infeasible"
         with suppress(InfeasibleError, SolverError):
-            found = shortfall(planner, subproblem, subproblem.relaxed or requirements(subproblem))
+            found = least_relaxation(
+                planner, subproblem, subproblem.relaxed or requirements(subproblem)
+            )
             return not subproblem.relaxed and not all(map(found.touches, found.broken))
     return False
 
@@ -119,7 +121,7 @@ def _optimum(planner: Planner, subproblem: Subproblem, settings: Settings) -> It
     return iterate
 
 
-def _measured(planner: Planner, iterate: Iterate) -> Shortfall:
+def _measured(planner: Planner, iterate: Iterate) -> Relaxation:
     subproblem, decisions = iterate.subproblem, planner.decisions(iterate.subproblem)
     slacks: dict[Requirement, Array] = {}
     units: dict[Requirement, Array] = {}
@@ -129,11 +131,11 @@ def _measured(planner: Planner, iterate: Iterate) -> Shortfall:
     for goal in (goal for goal in subproblem.goals if goal.pools):
         units[goal.name] = np.ones((1, 1, 1))
         slacks[goal.name] = -recheck.spread_error(goal, iterate.moments) * units[goal.name]
-    return Shortfall(iterate, slacks, units)
+    return Relaxation(iterate, slacks, units)
 
 
 def _free_risks(subproblem: Subproblem, iterate: Iterate) -> Subproblem:
-    """`free_risks`, within the bounds as they gave."""
+    """`free_risks`, within the bounds as they were relaxed."""
     given = [
         _raised(cells, iterate.answer.relaxations.get(c, 0.0))
         for c, cells in enumerate(subproblem.cells)

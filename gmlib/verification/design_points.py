@@ -10,7 +10,7 @@ from gmlib.support.linalg import Array, nonzero_or
 FAR = 40  # standard deviations, whose chance is zero in floating point
 
 
-def nearest_breaches(
+def design_points(
     constraint: ChanceConstraint, means: Array, factors: Array, bounds: Array
 ) -> tuple[Array, Array]:
     """Unit directions (cells, starts, rank) of local optima, and the distances (cells, starts).

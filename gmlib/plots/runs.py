@@ -1,4 +1,4 @@
-"""Sampled flights: their paths, and the size of their controls."""
+"""Sampled runs: their paths, and the size of their controls."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
