@@ -9,17 +9,19 @@ from gmlib.support import memory
 # goes with the kernels and the square of their gains. This much takes a few seconds, and a search
 # over the risks, which solves many programs, gets half of it. SHORT horizons always get that form.
 MOST_WORK, SHORT = 5e6, 10
-LAST_RESORT = 3e8
+LAST_RESORT = 3e8  # this much work takes some minutes
+LARGE = 2e9  # bytes that a laptop can spare; beyond them, the form that needs the fewest is taken
 
 
 def takes_covariances(problem: Problem, searching: bool = False) -> bool:
     """Whether the covariances are to be the variables, and not the factors.
 
-    If no form is sure to fit in memory, the factors may yet: they hold only the cells that bind.
+    That depends on the problem alone, so every machine gives it the same algorithm.
     """
     forms = _forms(problem, searching)
-    fitting = (form for form in forms if size.needed(problem, form) <= memory.available())
-    return (forms[0] if len(forms) == 1 else next(fitting, "factors")) == "covariances"
+    if len(forms) > 1 and size.needed(problem, forms[0]) > LARGE:
+        forms.sort(key=lambda form: size.needed(problem, form))
+    return forms[0] == "covariances"
 
 
 def can_fall_back(problem: Problem) -> bool:
@@ -30,10 +32,10 @@ def can_fall_back(problem: Problem) -> bool:
 
 
 def require_room(problem: Problem, solver: str, fixed_gains: bool = False) -> None:
-    """Refuse a problem that fits in no form, even if none of its cells binds."""
+    """Refuse a problem whose program would not fit, even if none of its cells binds."""
     none = [0] * len(problem.cells)
-    forms: list[Form] = ["means"] if fixed_gains else _forms(problem)
-    least = min(size.needed(problem, form, none, solver=solver) for form in forms)
+    form: Form = "covariances" if takes_covariances(problem) else "factors"
+    least = size.needed(problem, "means" if fixed_gains else form, none, solver=solver)
     size.require(problem, least, memory.available())
 
 

@@ -41,13 +41,17 @@ def test_too_many_states_steps_or_kernels_are_refused_before_any_work(shape, roo
         gm.solve(drifting(*shape))
 
 
-def test_the_form_that_fits_is_taken(room):
-    wide, crowded = drifting(24, 8, 40, 1, 1), drifting(6, 3, 10, 40, 6)
-    crowded = replace(crowded, constraints=gm.NormBound(9, risk=0.01))
-    room(1e11)
-    assert forms.takes_covariances(wide)
+@pytest.mark.parametrize("left", [1e8, 1e11])
+def test_free_memory_does_not_choose_the_form(room, left):
+    room(left)
+    crowded = drifting(6, 3, 10, 40, 6, constraints=gm.NormBound(9, risk=0.01))
+    assert forms.takes_covariances(drifting(16, 8, 40, 1, 1))
     assert not forms.takes_covariances(crowded)
-    room(5e8)
+
+
+def test_a_program_that_would_be_huge_takes_the_smaller_form():
+    wide, crowded = drifting(40, 8, 40, 1, 1), drifting(6, 3, 10, 400, 6)
+    crowded = replace(crowded, constraints=gm.NormBound(9, risk=0.01))
     assert not forms.takes_covariances(wide)
     assert forms.takes_covariances(crowded)
 
@@ -118,6 +122,19 @@ def test_parameters_do_not_make_the_memory_quadratic():
         assert peak < 3000**2  # less than a byte for each pair
 
 
-def test_many_states_without_noise_are_estimated_closely():
-    """Solving this one takes 2.3 GB more than the process had before."""
-    assert 1 < size.needed(drifting(56, 14, 30), "factors", cells=[]) / 2.3e9 < 1.25
+PEAK = """
+import psutil, gmlib as gm
+from test_size import drifting, size
+
+gm.solve(gm.examples.paper())
+problem, before = drifting(24, 24, 1), psutil.Process().memory_info().rss
+gm.solve(problem)
+peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(size.needed(problem, "factors") / (peak - before))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak from /proc")
+def test_many_states_without_noise_take_no_more_than_their_estimate():
+    ratio = subprocess.check_output([sys.executable, "-c", PEAK], cwd=Path(__file__).parent)
+    assert 1 < float(ratio) < 2
