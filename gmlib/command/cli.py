@@ -20,7 +20,7 @@ from gmlib.command import notebook_runs
 from gmlib.support.atomic_write import replacing
 
 FIGURES, RECORD = Path("figures"), "run.json"
-PACKAGES = "clarabel cvxpy matplotlib numpy pandas papermill scikit-learn scipy seaborn"
+PACKAGES = "clarabel cvxpy matplotlib numpy pandas papermill scipy seaborn"
 SHIELD = "\0"  # which no argument can hold
 
 Parameters = dict[Path, dict[str, Any]]  # of each notebook
