@@ -28,7 +28,7 @@ def follow(problem, message, **options):
         trials.append((replace(problem, waypoints=rest), {}))
     if 'With terminal="each"' in message:
         trials.append((replace(problem, terminal="each"), {}))
-    if 'With feedforward="per_kernel"' in message:
+    if re.search('(With|use) feedforward="per_kernel"', message):
         trials.append((problem, {"feedforward": "per_kernel"}))
     if "the risk gives a policy" in message:
         trials.append((problem, {"allocation": "optimized"}))

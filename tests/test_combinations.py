@@ -1,6 +1,7 @@
 """A few random combinations of the features. `python tests/combinations.py 0 200` runs more."""
 
 import pytest
+from advice import follow
 from combinations import combination, trial
 
 import gmlib as gm
@@ -12,8 +13,11 @@ def test_it_is_solved_and_serves_every_use(seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", [184, 188, 242])
-def test_it_is_refused_with_advice_that_works(seed, tmp_path):
-    assert "\n" in str(trial(seed, tmp_path))
+def test_it_is_refused_with_advice_that_works(seed):
+    problem, options = combination(seed)
+    with pytest.raises(gm.InfeasibleError) as error:
+        gm.solve(problem, **options)
+    assert follow(problem, str(error.value), **options) >= 1
 
 
 @pytest.mark.parametrize("seed", [118, 127])

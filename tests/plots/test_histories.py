@@ -54,7 +54,7 @@ def test_margins_are_to_the_nearest_face(uniform):
     assert only.get_title("left").startswith("constraint 1: ")
 
 
-def test_a_margin_at_one_step_shows_and_its_breaches_are_counted(walk):
+def test_a_margin_at_one_step_shows_and_its_violations_are_counted(walk):
     zone = gm.KeepOut([2], 1, steps=[2], risk=0.1, name="pit")
     runs = walk.simulate(100, seed=0)
     (ax,) = gm.plots.margins(drawn.having(walk, constraints=zone), runs, constraints="pit")

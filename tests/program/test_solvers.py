@@ -9,6 +9,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
+from advice import follow
 from sampling import assert_risks_kept
 
 import gmlib as gm
@@ -59,17 +60,26 @@ def test_a_wrong_answer_that_is_called_optimal_is_never_returned(paper, monkeypa
         gm.solve(paper)
 
 
-@pytest.mark.parametrize("width", [1e-3, 3e-3, 4e-3, 1e-2])
-def test_a_box_that_the_hair_closes_gives_the_optimum_or_nothing(width):
+def narrow_box(width):
     box = gm.HalfPlanes([[1], [-1]], [width, width], risk=0.01, steps=[10])
     limits = [box, gm.HalfPlanes(1, 2e5, risk=0.01, steps=[5])]
     laws = gm.Gaussian(1e6, 1e-4), gm.Gaussian(0, 1)
-    try:
-        cost = gm.solve(gm.Problem(gm.LinearSystem(1, 1), 10, *laws, constraints=limits)).cost
-    except (gm.InfeasibleError, gm.SolverError):
-        assert width < 1e-2
-    else:
-        assert cost == pytest.approx((8e5**2 + 2e5**2) / 5, rel=1e-5)
+    return gm.Problem(gm.LinearSystem(1, 1), 10, *laws, constraints=limits)
+
+
+def test_a_box_of_1e_8_of_the_trip_gives_the_optimum():
+    assert gm.solve(narrow_box(1e-2)).cost == pytest.approx((8e5**2 + 2e5**2) / 5, rel=1e-7)
+
+
+def test_a_box_that_the_back_off_closes_is_not_said_to_have_no_policy():
+    with pytest.raises(gm.InfeasibleError, match="(?s)no proof.*rounding decides") as error:
+        gm.solve(problem := narrow_box(1e-3))
+    assert follow(problem, str(error.value)) == 1
+
+
+def test_a_point_far_out_is_not_taken_for_the_optimum():
+    with pytest.raises(gm.SolverError, match="diverged"):
+        gm.solve(narrow_box(3e-3))  # the back-off closes it by less than the solver can tell
 
 
 def test_a_wrong_answer_is_retried_more_tightly(paper, monkeypatch):

@@ -81,7 +81,7 @@ def test_each_allocation_improves_on_the_last(as_if_long):
     assert_flies(best)
 
 
-def test_a_breach_that_rounds_below_zero_does_not_tighten_the_bounds(as_if_long, monkeypatch):
+def test_a_violation_that_rounds_below_zero_does_not_tighten_the_bounds(as_if_long, monkeypatch):
     problem, run = feasible_problem(1, horizon=10, noise=0.1), Solver.run
     expected = as_if_long(problem).cost
 
