@@ -24,7 +24,7 @@ from gmlib.verification.resolution import resolved
 
 ROUNDS = 6  # enough to bisect the inflation to within a factor of 1.5, on any horizon
 INFLATION_GROWTH = 3.0  # until some inflation has been too much
-FINGERPRINT_RUNS = 8
+FINGERPRINT_RUNS = 8  # a saved file keeps steps of these, to recognise its system
 
 
 class Outcome(NamedTuple):

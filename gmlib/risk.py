@@ -26,7 +26,7 @@ REPLICATES = 16  # independent scramblings, whose scatter gives the standard err
 CAUTIOUS_SHARE = 0.05  # of the directions, given to cells by a ceiling on their risk
 SOBOL_DRAWS = 32  # of a run's draws; the later ones are plainly random
 FINALISTS = 16  # of the steps that tie for the worst in a rough estimate
-MAX_DIRECTIONS = 2**22
+MAX_DIRECTIONS = 2**22  # the limit on the work that one call may ask for
 RUNS_PER_DIRECTION = 8  # on a nonlinear system, where a plain run is all that there is
 
 

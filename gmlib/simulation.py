@@ -16,7 +16,7 @@ from gmlib.system.linear import LinearSystem
 from gmlib.system.linear_model import LinearModel
 from gmlib.verification.resolution import resolved
 
-DEFAULT_SAMPLES = 1000
+DEFAULT_SAMPLES = 1000  # enough for a plot, and for a mean to 0.03 of a deviation
 
 Plant = Callable[[int, Array, Array, np.random.Generator], Array]  # x_{k+1} from k, x_k and u_k
 

@@ -18,7 +18,7 @@ ARITHMETIC = 1e-13  # the error of an exact sample, against its size
 JITTER = 1e-6  # what other samplers and changes of unit leave, against the narrowest spread
 FAR = 1e-12  # the odds of each gross error, which bound what it adds to a risk
 UNRESOLVED = 1e-10  # a smaller posterior of a thin mixture is made by the blurs themselves
-BATCH = 20_000
+BATCH = 20_000  # points at a time, which bounds the memory
 
 
 def posterior(points: Array, weights: Array, means: Array, covariances: Array) -> Array:

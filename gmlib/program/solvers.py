@@ -30,7 +30,7 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     ],
     "SCS": [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9)],
 }
-ATTEMPTS = 3
+ATTEMPTS = 3  # one for each of those settings
 # For one iteration on covariances, whose result is good to 1e-4 at best.
 _ROUGH = _CLARABEL | {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-6),
