@@ -1,6 +1,8 @@
 """The predicted density of the state: at one step, at several, or as an animation."""
 
 from collections.abc import Sequence
+from os import PathLike
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +13,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from gmlib.distributions.gaussian import GaussianMixture
+from gmlib.plots.files import staged
 from gmlib.plots.style import KERNEL_COLOURS, axes, literal, predicted, say_missing
 from gmlib.plots.view import Coordinates, Limits, View
 from gmlib.solution import Solution
@@ -97,6 +100,11 @@ def animate_density(
 
 
 class _Animation(FuncAnimation):
+    def save(self, filename: str | PathLike[str], *args: Any, **options: Any) -> None:
+        """As `matplotlib.animation.Animation.save`, but a failure keeps any older file."""
+        with staged(filename) as draft:
+            super().save(draft, *args, **options)
+
     def _repr_html_(self) -> str:
         return self.to_jshtml()
 

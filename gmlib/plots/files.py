@@ -1,5 +1,9 @@
-"""Figures as files that a journal accepts."""
+"""Figures as files that a journal accepts, written so that a failure keeps the old file."""
 
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import cast
@@ -26,3 +30,26 @@ def save(figure: Figure | Axes | Panels, folder: str | PathLike[str], name: str)
     for kind, dpi, metadata in FORMATS:
         with mpl.rc_context({"pdf.fonttype": 42}), replacing(folder / f"{name}.{kind}") as file:
             whole.savefig(file, format=kind, dpi=dpi, metadata=metadata)
+
+
+@contextmanager
+def staged(path: str | PathLike[str]) -> Iterator[Path]:
+    """A path to write to instead, for a writer that needs a file name and not an open file.
+
+    Nothing at `path` changes until the block has ended without an error. Whatever was written
+    beside the draft, such as the frames of a web page, is then moved beside `path`.
+    """
+    path = Path(path).expanduser()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path.name}: there is no folder {path.parent}")
+    with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as scratch, ExitStack() as stack:
+        yield (draft := Path(scratch, path.name))
+        if draft.exists():  # a pattern such as "frame%d.png" names other files
+            with draft.open("rb") as source:
+                shutil.copyfileobj(source, file := stack.enter_context(replacing(path)))
+            file.flush()
+            draft.unlink()
+        for written in sorted(filter(Path.is_file, Path(scratch).rglob("*"))):
+            target = path.parent / written.relative_to(scratch)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            written.replace(target)
