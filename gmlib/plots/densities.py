@@ -14,7 +14,15 @@ from matplotlib.figure import Figure
 
 from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.plots.files import staged
-from gmlib.plots.style import KERNEL_COLOURS, axes, literal, predicted, say_missing
+from gmlib.plots.style import (
+    KERNEL_COLOURS,
+    MOST_PANELS,
+    axes,
+    listed,
+    literal,
+    predicted,
+    say_missing,
+)
 from gmlib.plots.view import Coordinates, Limits, View
 from gmlib.solution import Solution
 from gmlib.support import inputs
@@ -42,9 +50,9 @@ def density(
     `levels` are the ends of the logarithmic colour scale, which by default is the same at every
     step. A kernel thinner than a pixel is widened to one. See `trajectories` for the rest.
     """
+    step = inputs.as_indices("step", listed("step", step, 1), solution.problem.horizon)[0]
     painter = _Painter(solution, View(solution, coordinates, limits, labels), levels)
-    step, ax = inputs.as_indices("step", step, solution.problem.horizon)[0], axes(ax)
-    painter.paint(ax, step)
+    painter.paint(ax := axes(ax), step)
     if colorbar:
         painter.colorbar([ax])
     return ax
@@ -60,9 +68,10 @@ def density_grid(
     levels: Levels = None,
 ) -> Figure:
     """`density` at several steps (six by default), three to a row, as in the paper's Figure 3."""
-    painter = _Painter(solution, View(solution, coordinates, limits, labels), levels)
     evenly = np.unique(np.linspace(0, solution.problem.horizon, 6).round())
-    steps = inputs.as_indices("steps", evenly if steps is None else steps, solution.problem.horizon)
+    steps = listed("steps", evenly if steps is None else steps, MOST_PANELS)
+    steps = inputs.as_indices("steps", steps, solution.problem.horizon)
+    painter = _Painter(solution, View(solution, coordinates, limits, labels), levels)
     rows = -(-len(steps) // 3)
     figure = plt.figure(figsize=(9.6, 3.1 * rows), layout="constrained")
     panels = [figure.add_subplot(rows, min(3, len(steps)), i + 1) for i in range(len(steps))]
@@ -121,7 +130,9 @@ class _Painter:
             laws = map(self._marginal, range(len(solution.states)))
             top = 10 ** np.ceil(np.log10(max(law.pdf(law.means).max() for law in laws)))
             levels = (top / 10**DECADES, top)
-        self._levels = levels
+        self._levels = inputs.as_vector("levels", listed("levels", levels, 2), 2)
+        if not 0 < self._levels[0] < self._levels[1]:
+            raise ValueError(f"levels must be (low, high) with 0 < low < high; got {levels!r}")
 
     def paint(self, ax: Axes, step: int) -> None:
         view, values = self._view, self._marginal(step).pdf(self._grid)

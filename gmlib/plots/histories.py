@@ -67,6 +67,7 @@ def margins(
     """
     problem = solution.problem
     picked = range(len(problem.cells)) if constraints is None else constraints
+    picked = style.listed("constraints", picked, max(len(problem.cells), style.MOST_PANELS))
     chosen = [constraint_index(problem, each) for each in np.ravel(np.array(picked, dtype=object))]
     if not chosen:
         raise ValueError("there are no constraints, so there is no margin to draw")

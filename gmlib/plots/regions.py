@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gmlib.plots.style import LIMIT_COLOUR, literal
+from gmlib.plots.style import LIMIT_COLOUR, listed, literal
 from gmlib.plots.timeline import Timeline
 from gmlib.problem import Problem
 from gmlib.support import display, inputs
@@ -30,7 +30,8 @@ def constraint_index(problem: Problem, constraint: int | str) -> int:
     if isinstance(constraint, str):
         names = [each.name or "" for each in problem.constraints]
         return names.index(inputs.as_choice("constraint", constraint, names))
-    return inputs.as_indices("constraint", constraint, len(problem.constraints) - 1)[0]
+    given = listed("constraint", constraint, 1)
+    return inputs.as_indices("constraint", given, len(problem.constraints) - 1)[0]
 
 
 class Region:

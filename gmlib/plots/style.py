@@ -1,6 +1,7 @@
 """Colours, axes, legends and notes that all the plots share."""
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from textwrap import fill
 from typing import Any
 
@@ -24,6 +25,18 @@ HALO = [withStroke(linewidth=2.4, foreground="white")]  # keeps a line clear of 
 OUTLINE = [withStroke(linewidth=2.1, foreground="black")]  # shows a white line on any ground
 LEGEND: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.5}
 
+# More panels take minutes to lay out and hundreds of megabytes to draw, and nobody could read them.
+MOST_PANELS = 120
+
+
+def listed(name: str, value: Any, most: int) -> list[Any]:
+    """One entry or several as a list, refused before a huge range or an endless one is built."""
+    if isinstance(value, str) or not np.iterable(value):
+        return [value]
+    if len(entries := list(islice(value, most + 1))) > most:
+        raise ValueError(f"{name} is above the size limit; expected at most {most} of them")
+    return entries
+
 
 def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4)) -> Axes:
     """`ax`, or the axes of a new figure."""
@@ -33,6 +46,11 @@ def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4)) -> Axes:
 def panels(given: Panels | Axes | None, count: int) -> NDArray[Any]:
     """`given` as a flat array, or `count` new axes that fill one or two columns downwards."""
     if given is None:
+        if count > MOST_PANELS:
+            raise ValueError(
+                f"{count} panels are above the size limit of {MOST_PANELS} for one figure; "
+                "choose some with coordinates= or constraints="
+            )
         columns = 1 if count <= 3 else 2
         rows = -(-count // columns)
         figure = plt.figure(figsize=(3 + 3.5 * columns, 1.1 + 1.8 * rows), layout="constrained")

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.plots import marks
 from gmlib.plots.regions import Region
-from gmlib.plots.style import literal
+from gmlib.plots.style import listed, literal
 from gmlib.problem import Problem
 from gmlib.solution import Solution
 from gmlib.support import inputs
@@ -34,17 +34,18 @@ class View:
         self.laws = solution.states if on == "state" else solution.controls
         n, self._extent = self.laws[0].dimension, extent(self.laws)
         chosen = range(min(n, max(sizes))) if coordinates is None else coordinates
+        chosen = listed("coordinates", chosen, max(n, *sizes))
         self.coordinates = shown = inputs.as_indices("coordinates", chosen, n - 1)
         if len(shown) not in sizes or len(set(shown)) < len(shown):
             count = {(1, 2): "one or two ", (3,): "three "}.get(tuple(sizes), "")
             raise ValueError(f"coordinates must be {count}different indices; got {shown}")
         names = system.state_names if on == "state" else system.control_names
         default = [f"{on} {c}" if names is None else literal(names[c]) for c in shown]
-        self.labels = default if labels is None else list(labels)
+        self.labels = default if labels is None else listed("labels", labels, max(sizes))
         if limits is None:
             self.limits = self._window(self._extent)
         else:
-            self.limits = np.atleast_2d(inputs.as_array("limits", limits))
+            self.limits = np.atleast_2d(inputs.as_array("limits", listed("limits", limits, 3)))
         if self.limits.shape != (len(shown), 2) or len(self.labels) != len(shown):
             raise ValueError(
                 "limits and labels must have a (low, high) and a name for each coordinate"

@@ -1,6 +1,7 @@
 """What the standard plots draw, for any system."""
 
 from dataclasses import replace
+from itertools import repeat
 
 import drawn
 import matplotlib as mpl
@@ -127,3 +128,32 @@ def test_bad_choices_are_refused(uniform):
         gm.plots.trajectories(uniform, coordinates=(0, 4))
     with pytest.raises(ValueError, match="step must be whole numbers from 0 to 20"):
         gm.plots.density(uniform, 21)
+    with pytest.raises(ValueError, match="0 < low < high"):
+        gm.plots.density(uniform, 2, levels=(0, 1))
+
+
+@pytest.mark.parametrize(
+    ("plot", "name", "value"),
+    [
+        (gm.plots.density, "step", range(10**15)),
+        (gm.plots.density_grid, "steps", range(10**15)),
+        (gm.plots.density_grid, "steps", [0] * 5000),
+        (gm.plots.animate_density, "levels", range(10**15)),
+        (gm.plots.trajectories, "coordinates", range(10**15)),
+        (gm.plots.trajectories, "limits", range(10**15)),
+        (gm.plots.state_histories, "labels", repeat("x", 10**15)),
+        (gm.plots.margins, "constraints", range(10**15)),
+        (gm.plots.risk_map, "constraint", range(10**15)),
+    ],
+)
+def test_a_huge_choice_is_refused_before_anything_is_built(uniform, plot, name, value):
+    with pytest.raises(ValueError, match=f"{name} is above the size limit"):
+        plot(uniform, **{name: value})
+    assert not plt.get_fignums()
+
+
+def test_too_many_panels_are_refused_with_the_way_out(uniform, monkeypatch):
+    monkeypatch.setattr("gmlib.plots.style.MOST_PANELS", 3)
+    with pytest.raises(ValueError, match="4 panels are above the size limit.*coordinates="):
+        gm.plots.state_histories(uniform)
+    assert len(gm.plots.state_histories(uniform, coordinates=range(3))) == 3
