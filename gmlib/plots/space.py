@@ -23,7 +23,7 @@ def trajectories_3d(
     solution: Solution,
     runs: Runs | None = None,
     *,
-    coordinates: Sequence[int] | None = None,
+    coordinates: Sequence[int | str] | None = None,
     limits: Limits = None,
     labels: Sequence[str] | None = None,
     legend: bool = True,

@@ -14,7 +14,7 @@ from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array, deviations, nonzero_or
 
-Coordinates = Sequence[int] | int | None
+Coordinates = Sequence[int | str] | int | str | None
 Limits = Sequence[tuple[float, float]] | None
 
 
@@ -34,12 +34,15 @@ class View:
         self.laws = solution.states if on == "state" else solution.controls
         n, self._extent = self.laws[0].dimension, extent(self.laws)
         chosen = range(min(n, max(sizes))) if coordinates is None else coordinates
-        chosen = listed("coordinates", chosen, max(n, *sizes))
+        names = system.state_names if on == "state" else system.control_names
+        chosen = [
+            _index(each, names, on) if isinstance(each, str) else each
+            for each in listed("coordinates", chosen, max(n, *sizes))
+        ]
         self.coordinates = shown = inputs.as_indices("coordinates", chosen, n - 1)
         if len(shown) not in sizes or len(set(shown)) < len(shown):
             count = {(1, 2): "one or two ", (3,): "three "}.get(tuple(sizes), "")
-            raise ValueError(f"coordinates must be {count}different indices; got {shown}")
-        names = system.state_names if on == "state" else system.control_names
+            raise ValueError(f"coordinates must be {count}different {on}s; got {shown}")
         default = [f"{on} {c}" if names is None else literal(names[c]) for c in shown]
         self.labels = default if labels is None else listed("labels", labels, max(sizes))
         if limits is None:
@@ -97,6 +100,22 @@ class View:
             return window(flown[:, self.coordinates])
         target = marks.target(self._problem, self.coordinates).ends()
         return window(flown[:, self.coordinates], np.vstack([target, *wanted]))
+
+
+def _index(name: str, names: Sequence[str] | None, on: str) -> int:
+    """The index of the state or the control that has this name."""
+    if names is None:
+        raise ValueError(
+            f"coordinates has the name {name!r}, but the system has no {on}_names; "
+            "give it some, or use indices"
+        )
+    if names.count(name) != 1:
+        fault = f"several {on}s have" if name in names else f"no {on} has"
+        raise ValueError(
+            f"coordinates has the name {name!r}, which {fault}; "
+            f"expected an index or one of {', '.join(map(repr, names))}"
+        )
+    return names.index(name)
 
 
 def extent(laws: Sequence[GaussianMixture]) -> Array:
