@@ -25,7 +25,7 @@ def risk_map(
     index = constraint_index(solution.problem, constraint)
     cells, weights = solution.problem.cells[index], solution.policy.kernels.weights
     shares = (weights[:, None, None] * solution.allocation[index] / cells.constraint.risk).mT
-    routed = len(solution.problem.target.weights) > 1
+    routed = solution.problem.target is not None and len(solution.problem.target.weights) > 1
     faces, noun = cells.shape[1], "zone" if isinstance(cells.constraint, Zones) else "plane"
     rows = [
         f"kernel {origin}" + f" to {end}" * routed + f", {noun} {face}" * (faces > 1)

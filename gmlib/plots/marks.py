@@ -72,7 +72,10 @@ class Mark:
 
 
 def target(problem: Problem, coordinates: list[int]) -> Mark:
-    """The target in these coordinates."""
+    """The target in these coordinates. Without one, they are all free."""
+    if problem.target is None:
+        count = len(coordinates)
+        return Mark(problem.horizon, np.full((1, count), np.nan), np.zeros((1, count, count)))
     return Mark.of(problem.target, problem.horizon, problem.target_rows, coordinates)
 
 

@@ -33,7 +33,7 @@ def terminal_scatter(
     `coordinates` are the target's first two by default. See `trajectories` for the rest.
     """
     problem, runs = solution.problem, kernels.flown(solution, runs)
-    if coordinates is None:
+    if coordinates is None and problem.target is not None:
         coordinates = problem.target_rows.argmax(axis=1)[:2].tolist()
     view, ax = View(solution, coordinates, limits, labels), style.axes(ax, (5, 5))
     ends, target = runs.states[:, -1, view.coordinates], marks.target(problem, view.coordinates)
@@ -49,7 +49,7 @@ def terminal_scatter(
         target.outline(ax, "target, 99.73%", "-")
     else:
         _histogram(ax, solution, runs, ends[:, 0], density=True)
-        if target.known.all():
+        if problem.target is not None and target.known.all():
             weights, x = problem.target.weights, view.grid()
             law = GaussianMixture(weights[weights > 0], target.means, target.covariances)
             ax.plot(x, law.pdf(x), color="black", linewidth=1.1, label="target")

@@ -46,7 +46,7 @@ def trajectories_3d(
     missing = marks.draw_waypoints(ax, problem, shown)
     if (target := marks.target(problem, shown)).known.all():
         target.star(ax, "target")
-    else:
+    elif problem.target is not None:
         missing.append("target")
     for region in view.regions(problem):
         for face in region.faces:
