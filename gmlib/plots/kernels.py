@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_hex, to_rgb
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
+from gmlib.constraints.keep_out import Zones
 from gmlib.plots.style import KERNEL_COLOURS
 from gmlib.simulation import Runs
 from gmlib.solution import Solution
@@ -19,6 +21,7 @@ from gmlib.support.linalg import Array, Indices
 
 MOST_RUNS_DRAWN = 1000
 MOST_VECTOR_POINTS = 30_000  # up to here, lines make a smaller PDF than pixels at 300 dpi
+DARKER = 0.6  # of the brightness: dark enough to show, and light enough to keep the hue
 
 
 def flown(solution: Solution, runs: Runs | None) -> Runs:
@@ -35,6 +38,23 @@ def flown(solution: Solution, runs: Runs | None) -> Runs:
 def colours(solution: Solution, kernels: Indices) -> list[str]:
     """The colour of each of these kernels of the policy."""
     return [KERNEL_COLOURS[shade] for shade in _shades(solution)[kernels]]
+
+
+def darker(colour: str) -> str:
+    """A shade of a kernel's colour that shows on top of its runs."""
+    red, green, blue = DARKER * np.array(to_rgb(colour))
+    return to_hex((red, green, blue))
+
+
+def go_their_own_ways(solution: Solution) -> bool:
+    """Whether the mean of the whole mixture may lie where no run goes, such as in an obstacle.
+
+    That is so if each kernel has a feedforward of its own, or can pass a zone on its own side.
+    """
+    policy, constraints = solution.policy, solution.problem.constraints
+    zones = any(isinstance(each, Zones) and each.on == "state" for each in constraints)
+    own = policy.offsets.any() or np.ptp(policy.centers, axis=0).any()
+    return bool(np.count_nonzero(policy.kernels.weights) > 1 and (zones or own))
 
 
 def groups(solution: Solution) -> Iterator[tuple[Indices, str, str]]:

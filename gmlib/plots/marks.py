@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from gmlib.constraints.geometry import projection_in
 from gmlib.distributions.gaussian import Distribution
-from gmlib.plots.style import HALO
+from gmlib.plots.style import HALO, LIMIT_COLOUR
 from gmlib.problem import Problem
 from gmlib.support.linalg import Array, deviations, nonzero_or, root
 
@@ -58,14 +58,20 @@ class Mark:
         """Mark each kernel's mean."""
         ax.plot(*self.means.T, "k*", markersize=11, markerfacecolor="white", label=label, zorder=4)
 
-    def outline(self, ax: Axes, label: str, linestyle: str) -> None:
+    def outline(
+        self, ax: Axes, label: str, linestyle: str, colours: list[str] | None = None
+    ) -> None:
         """Draw each kernel's 99.73% ellipse, or the edges of its strip if one side is free."""
         look: dict[str, Any] = {"color": "black", "linestyle": linestyle, "linewidth": 1}
         if self.known.all():
             angles = np.linspace(0, 2 * np.pi, 100)
             circle = ELLIPSE_RADIUS * np.array([np.cos(angles), np.sin(angles)])
             for i, ellipse in enumerate(self.means[..., None] + root(self.covariances) @ circle):
-                ax.plot(*ellipse, label="_" * i + label, zorder=2.4, **look)
+                look["color"] = colours[i] if colours else "black"
+                ax.plot(*ellipse, label="_" * (i + bool(colours)) + label, zorder=2.4, **look)
+            if colours:  # one key stands for them all
+                look["color"] = LIMIT_COLOUR
+                ax.plot([], [], label=label, **look)
         elif self.known.any():
             for i, end in enumerate(self.ends(3)[:, self.known][:, 0]):
                 (ax.axvline if self.known[0] else ax.axhline)(end, label="_" * i + label, **look)

@@ -21,6 +21,9 @@ from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array, nonzero_or
 
+MARKERS = 20  # along a mean path: one for each step of the paper's example, and more would merge
+VISIBLE = 1e-3  # of the runs' extent, which is about a pixel: a nominal nearer the mean is left out
+
 
 def trajectories(
     solution: Solution,
@@ -48,7 +51,7 @@ def trajectories(
     if len(shown) == 2:
         draw_paths(ax, solution, runs, lambda paths: paths[..., shown])
         initial = marks.Mark.of(problem.initial, 0, np.eye(problem.shape[1]), shown)
-        initial.outline(ax, "initial, 99.73%", ":")
+        initial.outline(ax, "initial, 99.73%", ":", _initial_colours(solution))
         target = marks.target(problem, shown)
         if target.is_lost_in(view.limits):
             target.star(ax, "target")
@@ -75,7 +78,7 @@ def trajectories(
 def draw_paths(ax: Axes, solution: Solution, runs: Runs, project: Callable[[Array], Array]) -> None:
     """The runs, their ends, the mean and the nominal, with states made into points by `project`.
 
-    The nominal is left out where it is the mean, as it is with a feedforward for each kernel.
+    Kernels that go their own ways get a mean each, and there is then no overall mean or nominal.
     """
     lines = project(runs.states[:MOST_RUNS_DRAWN])
     kernels.draw_runs(ax, solution, runs, lines)
@@ -83,13 +86,21 @@ def draw_paths(ax: Axes, solution: Solution, runs: Runs, project: Callable[[Arra
     dots: dict[str, Any] = {"markersize": 1.6, "markeredgewidth": 0, "rasterized": True}
     ax.plot(*lines[:, -1].T, "o", color="0.2", alpha=0.5, zorder=2.2, gid="ends", **dots)
     ax.plot([], [], "o", color="0.2", markersize=1.6, label=f"ends of {len(lines)} runs")
+    look: dict[str, Any] = {"linewidth": 1.1}
+    look["markevery"] = max(1, len(solution.states) // MARKERS)
+    if kernels.go_their_own_ways(solution):
+        live = np.flatnonzero(solution.policy.kernels.weights)
+        means = project(np.stack([state.means[live] for state in solution.states], axis=1))
+        look |= {"markersize": 2.8, "zorder": 2.5}
+        for path, colour in zip(means, kernels.colours(solution, live), strict=True):
+            ax.plot(*path.T, "o-", color=kernels.darker(colour), gid="mean", **look)
+        ax.plot([], [], "o-", color=style.LIMIT_COLOUR, label="mean of each kernel", **look)
+        return
     mean = project(np.array([state.mean for state in solution.states]))
-    look: dict[str, Any] = {"color": "black", "linewidth": 1.1}
-    look["markevery"] = max(1, len(mean) // 20)
-    ax.plot(*mean.T, "o-", markersize=2.8, zorder=2.5, label="mean", **look)
+    ax.plot(*mean.T, "o-", color="black", markersize=2.8, zorder=2.5, label="mean", **look)
     look |= {"color": "white", "path_effects": style.OUTLINE, "markeredgewidth": 0, "zorder": 2.45}
     nominal = project(solution.nominal)
-    if np.any(np.abs(nominal - mean) > 1e-3 * np.ptp(lines, axis=(0, 1))):
+    if np.any(np.abs(nominal - mean) > VISIBLE * np.ptp(lines, axis=(0, 1))):
         ax.plot(*nominal.T, "s-", markersize=5, label="nominal", **look)
 
 
@@ -140,6 +151,14 @@ def overview(
     control_magnitudes(solution, runs, legend=False, ax=right)
     style.legend_of_figure([left, right])
     return figure
+
+
+def _initial_colours(solution: Solution) -> list[str] | None:
+    """Of the initial ellipses, which match the means if each kernel has its own."""
+    if not kernels.go_their_own_ways(solution):
+        return None
+    live = np.flatnonzero(solution.problem.initial.weights) % len(style.KERNEL_COLOURS)
+    return [kernels.darker(style.KERNEL_COLOURS[i]) for i in live]
 
 
 def _magnitude_bounds(cells: Cells) -> Array | None:

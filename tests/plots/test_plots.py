@@ -63,8 +63,22 @@ def test_a_target_too_small_for_an_ellipse_is_a_star(uniform):
     assert "target, 99.73%" not in drawn.labels(ax)
 
 
+def test_kernels_that_pass_an_obstacle_on_both_sides_have_no_mean_inside_it():
+    initial = gm.GaussianMixture([0.5, 0.5], [[-3, 1], [-3, -1]], 0.01 * np.eye(2))
+    system, target = gm.LinearSystem(np.eye(2), np.eye(2)), gm.Gaussian([3, 0], 0.01 * np.eye(2))
+    problem = gm.Problem(system, 6, initial, target, constraints=gm.KeepOut([0, 0], 1, risk=0.01))
+    solution = gm.solve(problem, feedforward="per_kernel")
+    assert np.linalg.norm(solution.states[3].mean) < 1
+    ax = gm.plots.trajectories(solution, solution.simulate(5, seed=0))
+    upper, lower = drawn.parts(ax, "mean")
+    np.testing.assert_array_equal(lower.get_xydata(), [law.means[1] for law in solution.states])
+    assert upper.get_color() != lower.get_color()
+    assert not any(drawn.is_shaded(ax, point) for line in ax.lines for point in line.get_xydata())
+
+
 def test_a_nominal_that_is_the_mean_does_not_cover_the_runs(paper):
-    solution = gm.solve(replace(paper, constraints=[]), feedforward="per_kernel")
+    lumped = gm.Gaussian(paper.initial.mean, paper.initial.covariance)
+    solution = gm.solve(replace(paper, initial=lumped, constraints=[]))
     ax = gm.plots.trajectories(solution, solution.simulate(5, seed=0))
     np.testing.assert_allclose(drawn.line(ax, "mean"), solution.nominal[:, :2], atol=1e-6)
     assert "nominal" not in drawn.labels(ax)

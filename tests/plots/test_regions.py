@@ -109,7 +109,7 @@ def test_in_three_coordinates_a_wire_frame_lies_on_the_zone(uniform):
     ax = gm.plots.trajectories_3d(solution, runs, coordinates=(2, 0, 1))
     wires = np.vstack([xyz for edge in drawn.parts(ax, "edge") for xyz, _ in edge._3dverts_codes])
     np.testing.assert_allclose(np.linalg.norm(wires - [3, 6, 2], axis=1), 1.5, rtol=1e-3)
-    mean = next(line for line in ax.lines if line.get_label() == "mean")
-    np.testing.assert_allclose(np.array(mean.get_data_3d())[:, -1], [0, 8, 5.5], atol=1e-5)
+    ends = [np.array(mean.get_data_3d())[:, -1] for mean in drawn.parts(ax, "mean")]
+    np.testing.assert_allclose(ends, [[0, 8, 5.5]] * 3, atol=1e-5)
     assert ax.get_zlabel() == "state 1"
     ax.figure.draw_without_rendering()
