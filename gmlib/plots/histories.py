@@ -135,7 +135,8 @@ def _histories(
         low, high = window(heights[:, None], wanted[:, None])[0]
         for region in regions:
             region.shade_over_time(ax, timeline, np.linspace(low, high, 200), origin)
-        style.say_missing(ax, [region.missing for region in regions if region.is_cut_short])
+        missing = [region.missing for region in regions if region.is_cut_short]
+        style.say_missing(ax, missing, above=True)  # the bands can reach any corner
         ax.set(ylabel=label + "\nless its mean" * centered, ylim=(low, high))
         timeline.frame(ax)
     return _finish(panels, axes is None, legend)

@@ -78,13 +78,14 @@ def legend_of_figure(shown: Panels) -> None:
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, **LEGEND)
 
 
-def say_missing(ax: Axes, names: Sequence[str]) -> None:
-    """Name, in a corner, what the view cannot show."""
+def say_missing(ax: Axes, names: Sequence[str], above: bool = False) -> None:
+    """Name what the view cannot show: in a corner, or `above` a panel that has no title."""
     if names:
         text = fill(f"not shown: {', '.join(names)}", 60)
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
         look: dict[str, Any] = {"fontsize": "x-small", "color": LIMIT_COLOUR, "bbox": box}
-        Axes.text(ax, 0.015, 0.025, text, transform=ax.transAxes, gid="missing", zorder=6, **look)
+        x, y = (0, 1.04) if above else (0.015, 0.025)
+        Axes.text(ax, x, y, text, transform=ax.transAxes, gid="missing", zorder=6, **look)
 
 
 def predicted(label: str, problem: Problem) -> str:

@@ -121,3 +121,12 @@ def test_bad_choices_are_refused(uniform, walk):
         gm.plots.trajectories_3d(walk)
     with pytest.raises(ValueError, match='projection="3d"'):
         gm.plots.trajectories_3d(uniform, ax=plt.subplots()[1])
+
+
+def test_the_note_of_what_is_not_shown_covers_no_panel(uniform):
+    panels = gm.plots.state_histories(uniform)
+    panels[0].figure.draw_without_rendering()
+    notes = [note.get_window_extent() for ax in panels for note in drawn.parts(ax, "missing")]
+    assert len(notes) == 2  # the corridor involves x and y together
+    assert not any(note.overlaps(ax.bbox) for note in notes for ax in panels)
+    assert all(note.y1 <= panels[0].figure.bbox.y1 for note in notes)
