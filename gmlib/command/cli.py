@@ -20,6 +20,7 @@ from gmlib.command import notebook_runs
 from gmlib.support.atomic_write import replacing
 
 FIGURES, RECORD = Path("figures"), "run.json"
+# Those whose versions can change a number or a figure, and so go into the record.
 PACKAGES = "clarabel cvxpy matplotlib numpy pandas papermill scipy seaborn"
 SHIELD = "\0"  # which no argument can hold
 

@@ -21,6 +21,7 @@ from jupyter_client.manager import AsyncKernelManager
 from gmlib import examples
 
 FOLDER = examples.NOTEBOOKS
+# In bytes. macOS allows a socket's path 104, and Jupyter appends a number for each channel.
 LONGEST_SOCKET_PATH = 95
 
 

@@ -10,6 +10,7 @@ from gmlib.plots.regions import constraint_index
 from gmlib.plots.style import axes
 from gmlib.solution import Solution
 
+# The foot of the colour scale. Idle cells hold far less, and would take up most of its range.
 SMALLEST_SHARE = 1e-4
 
 

@@ -7,7 +7,8 @@ from matplotlib.ticker import MaxNLocator
 from gmlib.plots.style import KERNEL_COLOURS, LIMIT_COLOUR, axes
 from gmlib.solution import Solution
 
-LEAST_VIOLATION = 1e-12  # where a violation of zero is drawn, on the logarithmic axis
+# Where a constraint violation of zero is drawn on the logarithmic axis: below any solver tolerance.
+LEAST_VIOLATION = 1e-12
 
 
 def history(solution: Solution, *, ax: Axes | None = None, convergence: bool | None = None) -> Axes:

@@ -28,8 +28,10 @@ from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array
 
-PIXELS = 250
-DECADES = 6
+PIXELS = 250  # along each axis: smooth once interpolated, and quick enough for a slider
+DECADES = 6  # of the colour scale, as in the paper's Figure 3: out to five standard deviations
+LEAST_VARIANCE = 0.25  # in pixels squared: a thinner kernel would fall between the grid's points
+FRAME_INTERVAL = 200  # milliseconds, which plays the paper's example in real time
 
 Levels = tuple[float, float] | None
 
@@ -105,7 +107,7 @@ def animate_density(
         painter.paint(ax, step)
         return ()
 
-    return _Animation(figure, frame, frames=solution.problem.horizon + 1, interval=200)
+    return _Animation(figure, frame, frames=solution.problem.horizon + 1, interval=FRAME_INTERVAL)
 
 
 class _Animation(FuncAnimation):
@@ -167,5 +169,5 @@ class _Painter:
         law = self._solution.states[step].marginal(self._view.coordinates)
         area: Array = np.outer(self._pixel, self._pixel)
         variances, vectors = np.linalg.eigh(law.covariances / area)
-        widened = (vectors * np.maximum(variances, 0.25)[:, None]) @ vectors.mT * area
+        widened = (vectors * np.maximum(variances, LEAST_VARIANCE)[:, None]) @ vectors.mT * area
         return GaussianMixture(law.weights, law.means, widened)

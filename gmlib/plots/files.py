@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from gmlib.plots.style import Panels
 from gmlib.support.atomic_write import replacing
 
+# 150 dpi is sharp on a screen, and journals ask for 300. The metadata would vary from run to run.
 FORMATS = (("png", 150, {"Software": None}), ("pdf", 300, {"CreationDate": None}))
 
 

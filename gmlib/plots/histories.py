@@ -12,12 +12,13 @@ from gmlib.plots import kernels, marks, style
 from gmlib.plots.regions import Region, constraint_index, constraint_name
 from gmlib.plots.style import Panels
 from gmlib.plots.timeline import Timeline
-from gmlib.plots.view import Coordinates, View, window
+from gmlib.plots.view import GRID_POINTS, REACH, Coordinates, View, window
 from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array, deviations
 
 MOST_RUNS_DRAWN = 100  # more would hide the bands
+RUNS_AT_ONCE = 4096  # whose margins to every face are in memory together: tens of megabytes
 
 
 def state_histories(
@@ -71,17 +72,17 @@ def margins(
     chosen = [constraint_index(problem, each) for each in np.ravel(np.array(picked, dtype=object))]
     if not chosen:
         raise ValueError("there are no constraints, so there is no margin to draw")
-    runs, panels = kernels.flown(solution, runs), style.panels(axes, len(chosen))
+    runs, panels = kernels.checked_runs(solution, runs), style.panels(axes, len(chosen))
     for ax, index in zip(panels, chosen, strict=True):
         cells = problem.cells[index]
         on, risk = cells.constraint.on, cells.constraint.risk
         timeline, paths = Timeline(problem, on), runs.states if on == "state" else runs.controls
-        blocks = np.array_split(paths, 1 + len(paths) // 4096)  # bounds the memory
+        blocks = np.array_split(paths, 1 + len(paths) // RUNS_AT_ONCE)
         least = np.concatenate([cells.margins(block).min(axis=-1) for block in blocks])
         for members, colour, _ in kernels.groups(solution):
             if len(own := least[np.isin(runs.kernels, members)]):
                 levels = np.quantile(own, [0, 0.5, 1], axis=0)
-                timeline.band(ax, timeline.spread(levels, cells.steps), colour)
+                timeline.band(ax, timeline.at_every_step(levels, cells.steps), colour)
         low, high = window(np.array([[0], [least.min()], [least.max()]]))[0]
         kernels.key(ax, solution)
         _key_of_bands(ax, f"median and range of {len(paths)} runs")
@@ -110,13 +111,13 @@ def _histories(
     problem, timeline = solution.problem, Timeline(solution.problem, on)
     sizes = range(1, 1 + problem.shape[1 if on == "state" else 2])
     view = View(solution, coordinates, None, labels, sizes, on)
-    runs = None if runs is None else kernels.flown(solution, runs)
+    runs = None if runs is None else kernels.checked_runs(solution, runs)
     panels, weights = style.panels(axes, len(view.coordinates)), view.laws[0].weights
     means = np.array([law.means for law in view.laws]).T  # (coordinates, kernels, steps)
-    spreads = np.array([deviations(law.covariances) for law in view.laws]).T
+    sigmas = np.array([deviations(law.covariances) for law in view.laws]).T
     for ax, c, label in zip(panels, view.coordinates, view.labels, strict=True):
         origin = centered * (weights @ means[c])
-        bands = (means[c] - origin)[:, None] + np.array([[-3], [0], [3]]) * spreads[c, :, None]
+        bands = (means[c] - origin)[:, None] + np.array([[-3], [0], [3]]) * sigmas[c, :, None]
         live = np.flatnonzero(weights)
         for i, colour in zip(live, kernels.colours(solution, live), strict=True):
             timeline.band(ax, bands[i], colour)
@@ -134,7 +135,7 @@ def _histories(
         wanted = np.r_[wanted, _bounds_near(heights, regions, timeline, origin)]
         low, high = window(heights[:, None], wanted[:, None])[0]
         for region in regions:
-            region.shade_over_time(ax, timeline, np.linspace(low, high, 200), origin)
+            region.shade_over_time(ax, timeline, np.linspace(low, high, GRID_POINTS), origin)
         missing = [region.missing for region in regions if region.is_cut_short]
         style.say_missing(ax, missing, above=True)  # the bands can reach any corner
         ax.set(ylabel=label + "\nless its mean" * centered, ylim=(low, high))
@@ -144,7 +145,7 @@ def _histories(
 
 def _bounds_near(heights: Array, regions: list[Region], timeline: Timeline, origin: Array) -> Array:
     """The heights at which a bound lies, within half a width of these."""
-    y = heights.min() + np.ptp(heights) * np.linspace(-0.5, 1.5, 200)
+    y = heights.min() + np.ptp(heights) * np.linspace(-REACH, 1 + REACH, GRID_POINTS)
     crossed = np.zeros(len(y) - 1, dtype=bool)
     for region in regions:
         for face in region.faces:

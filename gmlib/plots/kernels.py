@@ -19,12 +19,12 @@ from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array, Indices
 
-MOST_RUNS_DRAWN = 1000
+MOST_RUNS_DRAWN = 1000  # as in the paper's figures; more take longer and look the same
 MOST_VECTOR_POINTS = 30_000  # up to here, lines make a smaller PDF than pixels at 300 dpi
 DARKER = 0.6  # of the brightness: dark enough to show, and light enough to keep the hue
 
 
-def flown(solution: Solution, runs: Runs | None) -> Runs:
+def checked_runs(solution: Solution, runs: Runs | None) -> Runs:
     """`runs`, if they fit the solution, or else 1000 that are the same every time."""
     if runs is None:
         return solution.simulate(seed=0)
@@ -74,7 +74,11 @@ def key(ax: Axes, solution: Solution) -> None:
 
 
 def draw_runs(ax: Any, solution: Solution, runs: Runs, lines: Array, strength: float = 4) -> None:
-    """A thin line (points, 2 or 3) for each of the first runs, fainter the more there are."""
+    """A thin line (points, 2 or 3) for each of the first runs, fainter the more there are.
+
+    The opacity is `strength` over the root of their number. By default it is 0.13 for 1000 runs,
+    at which one stray run is still seen and a bundle is not yet solid.
+    """
     look: dict[str, Any] = {"linewidths": 0.5, "gid": "runs"}
     look["rasterized"] = lines[..., 0].size > MOST_VECTOR_POINTS
     look["colors"] = colours(solution, runs.kernels[: len(lines)])

@@ -12,7 +12,8 @@ from gmlib.plots.style import HALO, LIMIT_COLOUR
 from gmlib.problem import Problem
 from gmlib.support.linalg import Array, deviations, nonzero_or, root
 
-ELLIPSE_RADIUS = np.sqrt(-2 * np.log(1 - 0.9973))  # holds 99.73% of a planar Gaussian
+# It holds 99.73% of a planar Gaussian, as three standard deviations do of a scalar one.
+ELLIPSE_RADIUS = np.sqrt(-2 * np.log(1 - 0.9973))
 SMALLEST_ELLIPSE = 0.03  # of the window; a smaller one is lost under the ends of the runs
 WAYPOINT: dict[str, Any] = {"marker": "D", "color": "black", "markerfacecolor": "white"}
 WAYPOINT |= {"linestyle": "", "markersize": 5, "zorder": 4}
@@ -33,11 +34,13 @@ class Mark:
         return cls._seen(step, law.means[live], law.covariances[live], G, coordinates)
 
     @classmethod
-    def _seen(cls, step: int, means: Array, spreads: Array, G: Array, shown: list[int]) -> "Mark":
+    def _seen(
+        cls, step: int, means: Array, covariances: Array, G: Array, shown: list[int]
+    ) -> "Mark":
         lengths = nonzero_or(np.linalg.norm(G, axis=1))
         rows = np.linalg.pinv(G / lengths[:, None])[shown] / lengths
         known = np.isclose(rows @ G, np.eye(G.shape[1])[shown]).all(axis=1)
-        return cls(step, np.where(known, means @ rows.T, np.nan), rows @ spreads @ rows.T)
+        return cls(step, np.where(known, means @ rows.T, np.nan), rows @ covariances @ rows.T)
 
     @property
     def known(self) -> Any:
@@ -90,9 +93,9 @@ def waypoints(problem: Problem, coordinates: list[int]) -> list[Mark]:
     marks = []
     for point in problem.waypoints:
         G = projection_in(point.G, problem.system.state_dimension)
-        spread = np.zeros((len(G), len(G))) if point.covariance is None else point.covariance
+        covariance = np.zeros((len(G), len(G))) if point.covariance is None else point.covariance
         step = point.step % (problem.horizon + 1)
-        marks.append(Mark._seen(step, point.mean[None], spread[None], G, coordinates))
+        marks.append(Mark._seen(step, point.mean[None], covariance[None], G, coordinates))
     return marks
 
 
@@ -110,7 +113,7 @@ def draw_waypoints(ax: Axes, problem: Problem, coordinates: list[int]) -> list[s
 def draw_over_time(
     ax: Axes, problem: Problem, coordinate: int, times: Array, origin: Array
 ) -> None:
-    """Bars of three deviations for the target and the waypoints, measured from `origin`."""
+    """3-sigma bars for the target and the waypoints, measured from `origin`."""
 
     def bars(mark: Mark, label: str) -> None:
         low, high = (mark.ends(3) - origin[mark.step]).reshape(2, -1)

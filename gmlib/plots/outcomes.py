@@ -14,8 +14,9 @@ from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array
 
-MOST_POINTS_DRAWN = 5000
-BINS = 50
+MOST_POINTS_DRAWN = 5000  # about 13 of them then lie outside a 99.73% ellipse; more make a blot
+BINS = 50  # about 20 of the default 1000 runs in each, which is enough to show separate modes
+TARGET_REACH = 10  # widths that the window may grow to show the target, before the ends are a dot
 
 
 def terminal_scatter(
@@ -32,13 +33,13 @@ def terminal_scatter(
 
     `coordinates` are the target's first two by default. See `trajectories` for the rest.
     """
-    problem, runs = solution.problem, kernels.flown(solution, runs)
+    problem, runs = solution.problem, kernels.checked_runs(solution, runs)
     if coordinates is None and problem.target is not None:
         coordinates = problem.target_rows.argmax(axis=1)[:2].tolist()
     view, ax = View(solution, coordinates, limits, labels), style.axes(ax, (5, 5))
     ends, target = runs.states[:, -1, view.coordinates], marks.target(problem, view.coordinates)
     if limits is None:
-        view.limits = window(ends, target.ends(), reach=10)
+        view.limits = window(ends, target.ends(), reach=TARGET_REACH)
     if len(view.coordinates) == 2:
         ends = ends[:MOST_POINTS_DRAWN]
         colours = kernels.colours(solution, runs.kernels[: len(ends)])
@@ -77,7 +78,7 @@ def fuel_histogram(
     """
     if (scale := inputs.as_number("scale", scale)) <= 0:
         raise ValueError(f"scale must be positive; got {scale:g}")
-    runs, ax, cost = kernels.flown(solution, runs), style.axes(ax), solution.problem.cost
+    runs, ax, cost = kernels.checked_runs(solution, runs), style.axes(ax), solution.problem.cost
     burned = scale * runs.fuel
     _histogram(ax, solution, runs, burned, density=False)
     bounded = cost.quantile if isinstance(cost, FuelCost) else None

@@ -17,7 +17,7 @@ from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, Indices, nonzero_or
 
 ROUNDING = 1e-9  # a term this much smaller than a face's largest does not move it on the page
-MOST_OUTLINES = 5
+MOST_OUTLINES = 5  # of a bound that varies: enough to show its motion without hiding the runs
 
 
 def constraint_name(problem: Problem, index: int) -> str:
@@ -57,7 +57,7 @@ class Region:
         self.is_projected = hidden[:, drawn].any()
         self.varies = any(np.ptp(part, axis=0).any() for part in (cells.G, cells.g, cells.bounds))
 
-    def excess(self, face: int, entry: int, points: Array) -> Array:
+    def violation(self, face: int, entry: int, points: Array) -> Array:
         """By how much points break a face, at one entry of the constraint's steps."""
         images = points @ self._G[entry, face].T + self._g[entry, face]
         return self.cells.size(images) - self.cells.bounds[entry, face]
@@ -77,14 +77,14 @@ class Region:
         """Constraints start at step 1 by default, but a view of step 0 should show them too."""
         return step in self.cells.steps or (self.cells.constraint.steps is None and not self.varies)
 
-    def label(self, all_steps: bool, opening: str = "ruled out by") -> str:
+    def label(self, all_steps: bool, prefix: str = "ruled out by") -> str:
         """Its entry in a legend. A view of `all_steps` at once has to say when it holds."""
         notes = ["projected"] if self.is_projected else []
         if all_steps and self.varies:
             notes.append(f"drawn at steps {display.spans(self.cells.steps[self.outlined])}")
         elif all_steps and self.cells.constraint.steps is not None:
             notes.append(f"steps {display.spans(self.cells.steps)}")
-        return f"{opening} {self.name}" + f" ({'; '.join(notes)})" * bool(notes)
+        return f"{prefix} {self.name}" + f" ({'; '.join(notes)})" * bool(notes)
 
     def shade(self, ax: Axes, x: Array, y: Array, points: Array, step: int | None) -> None:
         """Shade, at (x, y), the points that are ruled out at a step, or else at all its steps."""
@@ -95,24 +95,24 @@ class Region:
         for face in self.faces:
             always = np.full(x.shape, np.inf)
             for entry in every.tolist():
-                always = np.minimum(always, excess := self.excess(face, entry, points))
+                always = np.minimum(always, violation := self.violation(face, entry, points))
                 if entry in outlined:
-                    _edge(ax, x, y, excess)
+                    _edge(ax, x, y, violation)
             _fill(ax, x, y, always)
         self._key(ax, step is None)
 
     def over_time(self, face: int, values: Array, timeline: Timeline) -> Array:
-        """The excess (values, steps) of one coordinate's values (values, steps), or NaN."""
+        """The violation (values, steps) of one coordinate's values (values, steps), or NaN."""
         steps = self.cells.steps
-        each = [self.excess(face, entry, values[:, k, None]) for entry, k in enumerate(steps)]
-        return timeline.spread(np.transpose(each), steps)
+        each = [self.violation(face, entry, values[:, k, None]) for entry, k in enumerate(steps)]
+        return timeline.at_every_step(np.transpose(each), steps)
 
     def shade_over_time(self, ax: Axes, timeline: Timeline, y: Array, origin: Array) -> None:
         """Shade the heights `y` that are ruled out, where zero stands for `origin` at each step."""
         for face in self.faces:
-            excess = np.repeat(self.over_time(face, y[:, None] + origin, timeline), 2, axis=1)
-            _fill(ax, timeline.spans, y, excess)
-            _edge(ax, timeline.spans, y, excess)
+            violation = np.repeat(self.over_time(face, y[:, None] + origin, timeline), 2, axis=1)
+            _fill(ax, timeline.spans, y, violation)
+            _edge(ax, timeline.spans, y, violation)
         self._key(ax, False)
 
     def _key(self, ax: Axes, all_steps: bool) -> None:
@@ -127,12 +127,12 @@ class Region:
         return np.all((np.abs(ahead - behind) < ROUNDING) & (ahead > here - ROUNDING), (0, 2, 3))
 
 
-def _fill(ax: Axes, x: Array, y: Array, excess: Array) -> None:
-    if (top := np.nanmax(excess)) > 0:
-        ax.contourf(x, y, excess, [0, top], colors="0.5", alpha=0.2).set_gid("forbidden")
+def _fill(ax: Axes, x: Array, y: Array, violation: Array) -> None:
+    if (top := np.nanmax(violation)) > 0:
+        ax.contourf(x, y, violation, [0, top], colors="0.5", alpha=0.2).set_gid("forbidden")
 
 
-def _edge(ax: Axes, x: Array, y: Array, excess: Array) -> None:
-    if np.nanmin(excess) < 0 < np.nanmax(excess):
-        edge = ax.contour(x, y, excess, [0], colors=LIMIT_COLOUR, linestyles="--", linewidths=1)
+def _edge(ax: Axes, x: Array, y: Array, violation: Array) -> None:
+    if np.nanmin(violation) < 0 < np.nanmax(violation):
+        edge = ax.contour(x, y, violation, [0], colors=LIMIT_COLOUR, linestyles="--", linewidths=1)
         edge.set_gid("edge")

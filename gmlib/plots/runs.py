@@ -43,7 +43,7 @@ def trajectories(
     is shaded, and those that the view cannot show are named; `shade` takes them from another
     problem. A target too small for an ellipse is a star.
     """
-    view, runs = View(solution, coordinates, limits, labels), kernels.flown(solution, runs)
+    view, runs = View(solution, coordinates, limits, labels), kernels.checked_runs(solution, runs)
     problem, shown = solution.problem, view.coordinates
     if limits is None:
         view.hold(runs.states[:MOST_RUNS_DRAWN], solution.nominal)
@@ -108,7 +108,7 @@ def control_magnitudes(
     solution: Solution, runs: Runs | None = None, *, legend: bool = True, ax: Axes | None = None
 ) -> Axes:
     """Stairs of |u_k| for up to 1000 runs, of the feedforward |v_k|, and any bound on |u_k|."""
-    runs, ax, problem = kernels.flown(solution, runs), style.axes(ax), solution.problem
+    runs, ax, problem = kernels.checked_runs(solution, runs), style.axes(ax), solution.problem
     timeline, missing = Timeline(problem, "control"), []
     lines = timeline.curves(np.linalg.norm(runs.controls[:MOST_RUNS_DRAWN], axis=2))
     kernels.draw_runs(ax, solution, runs, lines)
@@ -122,7 +122,7 @@ def control_magnitudes(
         if (levels := _magnitude_bounds(cells)) is None:
             missing.append(constraint_name(problem, index))
             continue
-        for stairs in timeline.curves(timeline.spread(levels.T, cells.steps)):
+        for stairs in timeline.curves(timeline.at_every_step(levels.T, cells.steps)):
             ax.plot(*stairs.T, "--", color=style.LIMIT_COLOUR, linewidth=1, label="bound")
     ax.autoscale_view()
     ax.set(ylabel=r"control magnitude $\|u_k\|$", ylim=(0, None))
@@ -143,7 +143,7 @@ def overview(
     shade: Problem | None = None,
 ) -> Figure:
     """`trajectories` beside `control_magnitudes`, as in the paper's Figures 1, 2 and 6."""
-    runs = kernels.flown(solution, runs)
+    runs = kernels.checked_runs(solution, runs)
     # The left panel is wider than tall, so that making it square leaves its height alone.
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
     view: dict[str, Any] = {"coordinates": coordinates, "limits": limits, "labels": labels}

@@ -15,8 +15,8 @@ from gmlib.simulation import Runs
 from gmlib.solution import Solution
 from gmlib.support.linalg import Array
 
-SLICES = 7  # along each axis
-POINTS = 50
+SLICES = 7  # of a wire frame along each axis: enough to read as a surface, and to see through
+POINTS = 50  # along each axis of the grid that finds a surface, which has their cube
 
 
 def trajectories_3d(
@@ -33,7 +33,8 @@ def trajectories_3d(
 
     An `ax` of your own needs `projection="3d"`.
     """
-    view, runs = View(solution, coordinates, limits, labels, (3,)), kernels.flown(solution, runs)
+    view = View(solution, coordinates, limits, labels, (3,))
+    runs = kernels.checked_runs(solution, runs)
     problem, shown = solution.problem, view.coordinates
     if limits is None:
         view.hold(runs.states[: kernels.MOST_RUNS_DRAWN], solution.nominal)
@@ -53,7 +54,7 @@ def trajectories_3d(
             for entry in region.outlined:
                 _wire_frame(ax, region, face, entry, view.grid(POINTS))
         if region.faces.size:
-            label = region.label(all_steps=True, opening="edge of")
+            label = region.label(all_steps=True, prefix="edge of")
             ax.plot([], [], color=style.LIMIT_COLOUR, linewidth=0.5, label=label)
         missing += [] if region.is_whole else [region.missing]
     view.frame(ax)
@@ -70,7 +71,7 @@ def trajectories_3d(
 
 def _wire_frame(ax: Axes3D, region: Region, face: int, entry: int, grid: Array) -> None:
     """Draw where a face cuts evenly spaced slices of the box that holds what it rules out."""
-    broken = grid[region.excess(face, entry, grid) > 0]
+    broken = grid[region.violation(face, entry, grid) > 0]
     if not broken.size:
         return
     corners = np.sort(grid[[0, -1], [0, -1], [0, -1]], axis=0)
@@ -82,9 +83,9 @@ def _wire_frame(ax: Axes3D, region: Region, face: int, entry: int, grid: Array) 
         for offset in coarse[axis, 1:-1]:
             ticks = [offset if i == axis else fine[i] for i in range(3)]
             points = np.stack(np.meshgrid(*ticks), axis=-1).squeeze()
-            excess = region.excess(face, entry, points)
-            if excess.min() < 0 < excess.max():
-                xyz = [excess if i == axis else points[..., i] for i in range(3)]
+            violation = region.violation(face, entry, points)
+            if violation.min() < 0 < violation.max():
+                xyz = [violation if i == axis else points[..., i] for i in range(3)]
                 ax.contour(*xyz, levels=[0], zdir=name, offset=offset, zorder=1, **look).set_gid(
                     "edge"
                 )

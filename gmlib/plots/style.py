@@ -20,7 +20,7 @@ KERNEL_COLOURS = (
     *("#3f90da", "#ffa90e", "#bd1f01", "#832db6", "#92dadd"),
     *("#a96b59", "#e76300", "#b9ac70", "#94a4a2", "#717581"),
 )
-LIMIT_COLOUR = "0.35"
+LIMIT_COLOUR = "0.35"  # a grey that is told from the black of the mean and from every kernel
 HALO = [withStroke(linewidth=2.4, foreground="white")]  # keeps a line clear of the runs under it
 OUTLINE = [withStroke(linewidth=2.1, foreground="black")]  # shows a white line on any ground
 LEGEND: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.5}
@@ -73,7 +73,8 @@ def legend_of_figure(shown: Panels) -> None:
     """One legend for these axes, along the foot of their figure."""
     (handles, labels), figure = _entries(shown), shown[0].get_figure(root=True)
     assert figure is not None
-    column = 0.65 + 0.07 * np.quantile([len(label) for label in labels], 0.8)  # inches
+    # In inches: a handle, and small letters. The few longest labels can share one wide column.
+    column = 0.65 + 0.07 * np.quantile([len(label) for label in labels], 0.8)
     columns = max(1, int(figure.get_figwidth() / column))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, **LEGEND)
 

@@ -8,6 +8,8 @@ from gmlib.plots.style import literal
 from gmlib.problem import Problem
 from gmlib.support.linalg import Array, Indices
 
+PADDING = 0.03  # of the duration at each end, so that the marks of the last step are not cut
+
 
 class Timeline:
     """The times of a problem's states, or of its controls."""
@@ -15,12 +17,12 @@ class Timeline:
     def __init__(self, problem: Problem, on: str) -> None:
         self._system, self._held = problem.system, on == "control"
         self.times = t = problem.system.times(problem.horizon)
-        self.limits = t[[0, -1]] + (0 if self._held else 0.03 * t[-1] * np.array([-1, 1]))
+        self.limits = t[[0, -1]] + (0 if self._held else PADDING * t[-1] * np.array([-1, 1]))
         edges = t if self._held else np.r_[self.limits[0], (t[:-1] + t[1:]) / 2, self.limits[1]]
         self.spans = np.repeat(edges, 2)[1:-1]  # where each step's share begins and ends
         self.steps = len(edges) - 1
 
-    def spread(self, values: Array, steps: Indices) -> Array:
+    def at_every_step(self, values: Array, steps: Indices) -> Array:
         """Values at some steps, along the last axis, with NaN at the others."""
         full = np.full((*values.shape[:-1], self.steps), np.nan)
         full[..., steps] = values

@@ -17,6 +17,10 @@ from gmlib.support.linalg import Array, deviations, nonzero_or
 Coordinates = Sequence[int | str] | int | str | None
 Limits = Sequence[tuple[float, float]] | None
 
+GRID_POINTS = 200  # along each axis: a shaded edge then looks smooth on a panel of five inches
+REACH = 0.5  # widths that a window may grow towards a far target, so the paths keep half of it
+PADDING = 0.08  # of the width on each side, which keeps markers and ellipses clear of the frame
+
 
 class View:
     """`sizes` are the numbers of coordinates that it may have. By default it takes the most."""
@@ -54,7 +58,7 @@ class View:
                 "limits and labels must have a (low, high) and a name for each coordinate"
             )
 
-    def grid(self, points: int = 200) -> Array:
+    def grid(self, points: int = GRID_POINTS) -> Array:
         """Points that fill the window, with the coordinates along the last axis."""
         return np.stack(
             np.meshgrid(*(np.linspace(low, high, points) for low, high in self.limits)), axis=-1
@@ -94,12 +98,12 @@ class View:
         ends = np.array([paths.min(axis=(0, 1)), paths.max(axis=(0, 1))])
         self.limits = self._window(np.vstack([self._extent, ends]), nominal[:, self.coordinates])
 
-    def _window(self, flown: Array, *wanted: Array) -> Array:
-        """It holds what is flown, and the target unless that is far wider."""
+    def _window(self, reached: Array, *wanted: Array) -> Array:
+        """It holds the points that are reached, and the target unless that is far wider."""
         if self._on == "control":
-            return window(flown[:, self.coordinates])
+            return window(reached[:, self.coordinates])
         target = marks.target(self._problem, self.coordinates).ends()
-        return window(flown[:, self.coordinates], np.vstack([target, *wanted]))
+        return window(reached[:, self.coordinates], np.vstack([target, *wanted]))
 
 
 def _index(name: str, names: Sequence[str] | None, on: str) -> int:
@@ -129,12 +133,12 @@ def extent(laws: Sequence[GaussianMixture]) -> Array:
     )
 
 
-def window(points: Array, wanted: Array | None = None, reach: float = 0.5) -> Array:
+def window(points: Array, wanted: Array | None = None, reach: float = REACH) -> Array:
     """Limits (coordinates, 2) for points, stretched towards `wanted` by up to `reach` widths."""
     low, high = points.min(axis=0), points.max(axis=0)
     if wanted is not None:
         room = reach * nonzero_or(high - low, np.inf)
         ends = np.vstack([points, np.clip(wanted, low - room, high + room)])
         low, high = np.nanmin(ends, axis=0), np.nanmax(ends, axis=0)
-    margin = 0.08 * nonzero_or(np.maximum(high - low, 1e-9 * np.abs(high)))  # above rounding
+    margin = PADDING * nonzero_or(np.maximum(high - low, 1e-9 * np.abs(high)))  # above rounding
     return np.column_stack([low - margin, high + margin])

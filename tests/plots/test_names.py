@@ -27,10 +27,10 @@ def frames(plot, solution, coordinates):
     more = {"step": 1} if plot is gm.plots.density else {}
     result = plot(solution, coordinates=coordinates, **more)
     figure = result._fig if plot is gm.plots.animate_density else plt.gcf()
+    figure.draw_without_rendering()
     return [(ax.get_xlabel(), ax.get_ylabel(), ax.get_xlim(), ax.get_ylim()) for ax in figure.axes]
 
 
-@pytest.mark.filterwarnings("ignore:Animation was deleted")
 @pytest.mark.parametrize("plot", VIEWS)
 def test_names_choose_what_their_indices_choose(named, plot):
     count = 3 if plot is gm.plots.trajectories_3d else 2
