@@ -12,10 +12,13 @@ from gmlib.problem import Problem
 from gmlib.support import inputs
 from gmlib.system.linear import LinearSystem
 
+__all__ = ["NOTEBOOKS", "PAPER", "caveat", "locate", "paper"]
+
 _PACKAGE = Path(__file__).parent
 # A wheel carries the notebooks inside the package; a checkout has them beside it.
 NOTEBOOKS = (_PACKAGE if (_PACKAGE / "notebooks").is_dir() else _PACKAGE.parent) / "notebooks"
 
+# The parameters of the paper's numerical section, which are the defaults of `paper`.
 PAPER = {"state_risk": 0.005, "control_risk": 0.005, "control_limit": 6.5, "horizon": 20}
 
 
@@ -26,10 +29,43 @@ def paper(
     control_limit: float = 6.5,
     horizon: int = 20,
 ) -> Problem:
-    """The problem of Figure 2: a planar double integrator, state (x, y, vx, vy), for 4 seconds.
+    r"""Return the problem of Figure 2 in Kumagai and Oguri (IEEE CDC 2024).
 
-    Its constraints are the corridor and then the control bound. Under uniform risk it only just
-    has a policy: a limit of 6.49, a state risk of 0.0047, or 19 or 22 steps leave none.
+    A planar double integrator with the state :math:`(x, y, v_x, v_y)` starts in a mixture of three
+    kernels, and has four seconds to come to rest near (8, 5.5) at the least expected control energy
+    :math:`E \sum_k \|u_k\|^2`. It must stay in the corridor :math:`1.3 x - y \le 11`,
+    :math:`y - x \le -1`, and the norm of its acceleration is bounded.
+
+    Under uniform risk allocation the problem is only just feasible: a limit of 6.49, a state risk
+    of 0.0047, or 19 or 22 steps leave no policy. ``allocation="optimized"`` solves all of those.
+
+    Parameters
+    ----------
+    state_risk : float, default 0.005
+        The allowed probability of leaving the corridor at any step.
+    control_risk : float, default 0.005
+        The allowed probability of exceeding the control bound at any step.
+    control_limit : float, default 6.5
+        The bound on the norm of the acceleration.
+    horizon : int, default 20
+        The number of steps into which the four seconds are divided.
+
+    Returns
+    -------
+    Problem
+        Its constraints are named "corridor" and "control bound", in that order.
+
+    Raises
+    ------
+    ValueError
+        If a risk is not above 0 and at most 0.5, if the limit is not positive, or if the horizon is
+        not a whole number from 1 to 5000.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> round(gm.solve(gm.examples.paper()).cost, 1)
+    194.5
     """
     dt = 4 / inputs.as_count("horizon", horizon, inputs.MAX_HORIZON)
     covariance = np.diag([0.05, 0.05, 0.01, 0.01])
@@ -54,9 +90,32 @@ def paper(
 
 
 def caveat(parameters: Mapping[str, object], **described: object) -> str:
-    """A warning in Markdown if a notebook's `parameters` are not those that its text describes.
+    """Return a warning if a notebook runs with other parameters than its text describes.
 
-    It is empty if they are. A notebook passes `globals()`.
+    Parameters
+    ----------
+    parameters : mapping
+        The values in use, by name. A notebook passes ``globals()``.
+    **described
+        The value that the text assumes for each parameter.
+
+    Returns
+    -------
+    str
+        A paragraph of Markdown that names the changed parameters. It is empty if there are none.
+
+    Raises
+    ------
+    ValueError
+        If `parameters` lacks one of the described names.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.examples.caveat({"horizon": 20}, horizon=20)
+    ''
+    >>> gm.examples.caveat({"horizon": 30}, horizon=20).startswith("**This run changes `horizon`")
+    True
     """
     if missing := [name for name in described if name not in parameters]:
         raise ValueError(f"parameters must have an entry for {', '.join(missing)}")
@@ -70,6 +129,23 @@ def caveat(parameters: Mapping[str, object], **described: object) -> str:
 
 
 def locate(path: str | PathLike[str]) -> Path:
-    """`path`, or the file of that name beside the notebooks if only that exists."""
+    """Find a data file of the notebooks, from any working directory.
+
+    Parameters
+    ----------
+    path : str or path
+        A file of your own, or one relative to the folder of the notebooks that come with gmlib.
+
+    Returns
+    -------
+    pathlib.Path
+        `path` itself, unless it does not exist and the file beside the notebooks does.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.read_samples(gm.examples.locate("data/rendezvous_cloud.csv")).shape
+    (1000, 6)
+    """
     given = Path(path).expanduser()
     return NOTEBOOKS / given if not given.exists() and (NOTEBOOKS / given).is_file() else given

@@ -2,6 +2,9 @@
 
 Plots of one panel take `ax=` and return it. Those with a panel for each coordinate or constraint
 take `axes=` and return them, and `overview` and `density_grid` return their figure.
+
+Coordinates are given by index, or by their names in the system's `state_names` or `control_names`.
+A colour stands for the same initial kernel in every plot, and after ten the colours repeat.
 """
 
 from gmlib.plots.allocation import risk_map

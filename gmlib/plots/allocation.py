@@ -17,9 +17,41 @@ SMALLEST_SHARE = 1e-4
 def risk_map(
     solution: Solution, constraint: int | str = 0, *, colorbar: bool = True, ax: Axes | None = None
 ) -> Axes:
-    """A heat map of the share of one constraint's budget that each kernel, face and step holds.
+    r"""Draw how one constraint's risk was allocated among kernels, faces and steps.
 
-    `constraint` is its index or its name. Under `scope="step"` each step has a budget of its own.
+    Each square is one cell's share :math:`\alpha_i \delta_{ijk} / \Delta` of the risk
+    :math:`\Delta`, where :math:`\alpha_i` is the weight of kernel i and :math:`\delta_{ijk}` is the
+    risk given to it at face j and step k. The colour scale is logarithmic. Under ``scope="step"``
+    each step has the whole risk to itself.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    constraint : int or str, default 0
+        The index or the ``name`` of the constraint.
+    colorbar : bool, default True
+        Whether to add a colour bar.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If the problem has no constraints, or none of that index or name.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> ax = gm.plots.risk_map(solution, "corridor")
+    >>> ax.get_yticklabels()[1].get_text()
+    'kernel 0, plane 1'
     """
     if not solution.allocation:
         raise ValueError("the problem has no constraints, so there is no risk to map")

@@ -12,10 +12,39 @@ LEAST_VIOLATION = 1e-12
 
 
 def history(solution: Solution, *, ax: Axes | None = None, convergence: bool | None = None) -> Axes:
-    """The cost at each improving iteration, as in the paper's Figure 5, and any lower bound.
+    """Draw how the cost converged, as in the paper's Figure 5.
 
-    With `convergence`, it shows all of `solution.iterations`: the cost by stage, the rejected
-    steps as crosses, and the violation on a second axis. That is the default on a nonlinear system.
+    A dashed line marks ``solution.lower_bound``, if there is one.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+    convergence : bool, optional
+        If false, the plot shows ``solution.history``, the cost at each improving iteration. If
+        true, it shows all of ``solution.iterations``: the cost coloured by stage, the rejected
+        steps as crosses, and the constraint violation on a second, logarithmic axis. The default
+        is true on a nonlinear system.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If `convergence` is true for a solution from an older file, which has no iterations.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5), allocation="ira")
+    >>> ax = gm.plots.history(solution)
+    >>> len(ax.lines[0].get_ydata()) == len(solution.history)
+    True
     """
     if convergence not in (True, False, None):
         raise ValueError(f"convergence must be True, False or None; got {convergence!r}")

@@ -47,10 +47,51 @@ def density(
     colorbar: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The marginal density of two coordinates at one step, or the curve of one coordinate.
+    r"""Draw the predicted probability density of the state at one step.
 
-    `levels` are the ends of the logarithmic colour scale, which by default is the same at every
-    step. A kernel thinner than a pixel is widened to one. See `trajectories` for the rest.
+    This is the marginal of the mixture :math:`\sum_i \alpha_i \mathcal N(\mu_k^i, \Sigma_k^i)`, so
+    nothing is sampled. A kernel thinner than a pixel is widened to one, and grey is ruled out at
+    that step. On a nonlinear system the density is that of the kernels' linearised models.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    step : int
+        The step k, from 0 to the horizon N.
+    coordinates : int, str or a sequence of them, optional
+        Two states, each by its index or by its name in the system's ``state_names``. By default,
+        the first two. A single state gives a curve.
+    limits : array_like, shape (coordinates, 2), optional
+        The (low, high) of each axis. By default they hold all that is drawn.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    levels : (float, float), optional
+        The low and the high end of the logarithmic colour scale. By default it spans the six
+        decades below the highest density of any step.
+    colorbar : bool, default True
+        Whether to add a colour bar.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If `step` is out of range, if a coordinate is unknown or repeated, if `limits` or `labels`
+        has the wrong length, or if `levels` are not positive and increasing.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> gm.plots.density(solution, 3).get_title()
+    '$k = 3$'
     """
     step = inputs.as_indices("step", listed("step", step, 1), solution.problem.horizon)[0]
     painter = _Painter(solution, View(solution, coordinates, limits, labels), levels)
@@ -69,7 +110,45 @@ def density_grid(
     labels: Sequence[str] | None = None,
     levels: Levels = None,
 ) -> Figure:
-    """`density` at several steps (six by default), three to a row, as in the paper's Figure 3."""
+    """Draw `density` at several steps on one colour scale, as in the paper's Figure 3.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    steps : sequence of int, optional
+        At most 120 steps from 0 to N, drawn three to a row. By default, six evenly spaced ones.
+    coordinates : int, str or a sequence of them, optional
+        Two states, each by its index or by its name in the system's ``state_names``. By default,
+        the first two. A single state gives a curve.
+    limits : array_like, shape (coordinates, 2), optional
+        The (low, high) of each axis. By default they hold all that is drawn.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    levels : (float, float), optional
+        The low and the high end of the logarithmic colour scale. By default it spans the six
+        decades below the highest density of any step.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, whose ``axes`` are the panels and then any colour bar.
+
+    Raises
+    ------
+    ValueError
+        If `steps` are too many or out of range, if a coordinate is unknown or repeated, if `limits`
+        or `labels` has the wrong length, or if `levels` are not positive and increasing.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> figure = gm.plots.density_grid(solution, [0, 5])
+    >>> [ax.get_title() for ax in figure.axes[:2]]
+    ['$k = 0$', '$k = 5$']
+    """
     evenly = np.unique(np.linspace(0, solution.problem.horizon, 6).round())
     steps = listed("steps", evenly if steps is None else steps, MOST_PANELS)
     steps = inputs.as_indices("steps", steps, solution.problem.horizon)
@@ -93,7 +172,44 @@ def animate_density(
     labels: Sequence[str] | None = None,
     levels: Levels = None,
 ) -> FuncAnimation:
-    """`density` with a frame for each step. It plays in a notebook, and has `.save("name.gif")`."""
+    """Animate `density`, with one frame for each step from 0 to N.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    coordinates : int, str or a sequence of them, optional
+        Two states, each by its index or by its name in the system's ``state_names``. By default,
+        the first two. A single state gives a curve.
+    limits : array_like, shape (coordinates, 2), optional
+        The (low, high) of each axis. By default they hold all that is drawn.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    levels : (float, float), optional
+        The low and the high end of the logarithmic colour scale. By default it spans the six
+        decades below the highest density of any step.
+
+    Returns
+    -------
+    matplotlib.animation.FuncAnimation
+        It plays when it is the last line of a notebook's cell. ``save("name.gif")`` writes it,
+        and keeps any older file of that name if writing fails.
+
+    Raises
+    ------
+    ValueError
+        If a coordinate is unknown or repeated, if `limits` or `labels` has the wrong length, or if
+        `levels` are not positive and increasing.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> page = gm.plots.animate_density(solution).to_jshtml()
+    >>> page.count("data:image/png")
+    6
+    """
     painter = _Painter(solution, View(solution, coordinates, limits, labels), levels)
     figure = Figure(figsize=(5, 4), dpi=80, layout="constrained")
     ax = figure.subplots()

@@ -21,9 +21,34 @@ FORMATS = (("png", 150, {"Software": None}), ("pdf", 300, {"CreationDate": None}
 
 
 def save(figure: Figure | Axes | Panels, folder: str | PathLike[str], name: str) -> None:
-    """Write `name`.png for the screen and `name`.pdf for print, with TrueType fonts and 300 dpi.
+    """Write a figure as a PNG file for the screen and a PDF file for print.
 
-    Neither holds a date, so the same figure gives the same files.
+    The PDF has TrueType fonts, and its rasterised parts have 300 dpi. Neither file holds a date, so
+    the same figure gives the same bytes. An older file is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure, or one or more of its axes
+        Whatever a plot returned. The whole figure is written.
+    folder : str or path
+        Where to write. It is created if need be.
+    name : str
+        The name of the two files, without ".png" and ".pdf".
+
+    Raises
+    ------
+    OSError
+        If the folder or a file cannot be written.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     gm.plots.save(gm.plots.history(solution), folder, "cost")
+    ...     sorted(os.listdir(folder))
+    ['cost.pdf', 'cost.png']
     """
     whole = cast(Figure, np.ravel(np.array(figure, dtype=object))[0].get_figure(root=True))
     folder = Path(folder).expanduser()

@@ -31,10 +31,54 @@ def state_histories(
     legend: bool = True,
     axes: Panels | None = None,
 ) -> NDArray[Any]:
-    """A panel for each state: every kernel's predicted mean and 3-sigma band, and the bounds.
+    """Draw each state against time, as every kernel's predicted mean and 3-sigma band.
 
-    The first 100 of `runs` are drawn too, if given. `centered` takes the overall mean away, for
-    a spread that is small beside the distance flown.
+    The target and the waypoints are black bars of three standard deviations. Grey is ruled out by a
+    constraint, and a constraint that also depends on other states is named above the panel. On a
+    nonlinear system the bands are those of each kernel's linearised model.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. The first 100 are drawn. By default, none is.
+    coordinates : int, str or a sequence of them, optional
+        The states that get a panel, each by its index or by its name in the system's
+        ``state_names``. By default, all of them.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    centered : bool, default False
+        Whether to subtract the mean of the mixture, which reveals a standard deviation that is
+        small beside the change of the mean.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    axes : sequence of matplotlib.axes.Axes, optional
+        One for each panel. By default, a new figure of at most 120 panels.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes, shape (panels,)
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If a coordinate is unknown or repeated, if `labels` or `axes` has the wrong length, if there
+        are too many panels, or if `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> names = {"state_names": ["position", "speed"], "control_names": ["force"]}
+    >>> cart = gm.LinearSystem([[1, 1], [0, 1]], [0.5, 1], **names)
+    >>> start = gm.Gaussian([0, 0], [[1, 0], [0, 0.1]])
+    >>> end = gm.Gaussian([5, 0], [[0.1, 0], [0, 0.1]])
+    >>> solution = gm.solve(gm.Problem(cart, 5, start, end))
+    >>> panels = gm.plots.state_histories(solution)
+    >>> [ax.get_ylabel() for ax in panels]
+    ['position', 'speed']
     """
     return _histories(solution, runs, "state", coordinates, labels, centered, legend, axes)
 
@@ -49,7 +93,55 @@ def control_histories(
     legend: bool = True,
     axes: Panels | None = None,
 ) -> NDArray[Any]:
-    """`state_histories` for the controls, each held over its step."""
+    """Draw each control against time, as every kernel's predicted mean and 3-sigma band.
+
+    Each control is held over its step. Grey is ruled out by a constraint, and a constraint that
+    also depends on other controls is named above the panel. On a nonlinear system the bands are
+    those of each kernel's linearised model.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. The first 100 are drawn. By default, none is.
+    coordinates : int, str or a sequence of them, optional
+        The controls that get a panel, each by its index or by its name in the system's
+        ``control_names``. By default, all of them.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    centered : bool, default False
+        Whether to subtract the mean of the mixture, which reveals a standard deviation that is
+        small beside the change of the mean.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    axes : sequence of matplotlib.axes.Axes, optional
+        One for each panel. By default, a new figure of at most 120 panels.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes, shape (panels,)
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If a coordinate is unknown or repeated, if `labels` or `axes` has the wrong length, if there
+        are too many panels, or if `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> names = {"state_names": ["position", "speed"], "control_names": ["force"]}
+    >>> cart = gm.LinearSystem([[1, 1], [0, 1]], [0.5, 1], **names)
+    >>> start = gm.Gaussian([0, 0], [[1, 0], [0, 0.1]])
+    >>> end = gm.Gaussian([5, 0], [[0.1, 0], [0, 0.1]])
+    >>> solution = gm.solve(gm.Problem(cart, 5, start, end))
+    >>> (ax,) = gm.plots.control_histories(solution, coordinates="force")
+    >>> ax.get_ylabel()
+    'force'
+    """
     return _histories(solution, runs, "control", coordinates, labels, centered, legend, axes)
 
 
@@ -61,10 +153,43 @@ def margins(
     legend: bool = True,
     axes: Panels | None = None,
 ) -> NDArray[Any]:
-    """A panel for each constraint: the runs' margin to its nearest face, which is broken below 0.
+    """Draw the margin that simulated runs leave to each constraint, against time.
 
-    Each kernel has its median and its range. A margin is in the units of the constraint's bound.
-    `constraints` picks some, by index or name.
+    The margin is to the constraint's nearest face, in the units of its bound, and a run violates
+    the constraint where it is negative. Each kernel has the median and the range of its runs. A
+    panel's title compares the share of runs that violate the constraint with its ``risk``.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. By default, 1000 runs are simulated with seed 0.
+    constraints : int, str or a sequence of them, optional
+        The constraints that get a panel, each by its index or its ``name``. By default, all.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    axes : sequence of matplotlib.axes.Axes, optional
+        One for each panel. By default, a new figure of at most 120 panels.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes, shape (panels,)
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If there are no constraints or one is unknown, if `axes` has the wrong length, if there are
+        too many panels, or if `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> (ax,) = gm.plots.margins(solution, constraints="corridor")
+    >>> ax.get_title("left").endswith("0.5% allowed")
+    True
     """
     problem = solution.problem
     picked = range(len(problem.cells)) if constraints is None else constraints

@@ -29,9 +29,52 @@ def terminal_scatter(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Where up to 5000 runs end, against the target. One coordinate gives a histogram.
+    """Draw the final states of simulated runs, against the target.
 
-    `coordinates` are the target's first two by default. See `trajectories` for the rest.
+    Up to 5000 runs are dots in the colour of their initial kernel, and their mean is a cross. The
+    ellipses hold 99.73% of each target kernel. Grey is ruled out at the last step.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. By default, 1000 runs are simulated with seed 0.
+    coordinates : int, str or a sequence of them, optional
+        Two states, each by its index or by its name in the system's ``state_names``. By default,
+        the first two that the target constrains. A single state gives a histogram under the
+        target's density.
+    limits : array_like, shape (coordinates, 2), optional
+        The (low, high) of each axis. By default they hold all that is drawn.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If a coordinate is unknown or repeated, if `limits` or `labels` has the wrong length, or if
+        `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> names = {"state_names": ["position", "speed"], "control_names": ["force"]}
+    >>> cart = gm.LinearSystem([[1, 1], [0, 1]], [0.5, 1], **names)
+    >>> start = gm.Gaussian([0, 0], [[1, 0], [0, 0.1]])
+    >>> end = gm.Gaussian([5, 0], [[0.1, 0], [0, 0.1]])
+    >>> solution = gm.solve(gm.Problem(cart, 5, start, end))
+    >>> gm.plots.terminal_scatter(solution, coordinates="speed").get_ylabel()
+    'density'
     """
     problem, runs = solution.problem, kernels.checked_runs(solution, runs)
     if coordinates is None and problem.target is not None:
@@ -71,10 +114,41 @@ def fuel_histogram(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The fuel of the runs, sum_k |u_k|, stacked by kernel, with its mean and 99% quantile.
+    r"""Draw a histogram of the fuel :math:`\sum_k \|u_k\|` that simulated runs use.
 
-    Under a `FuelCost` the cost is drawn as the bound that it is, and the quantile is the cost's.
-    `scale` multiplies the fuel: the length of a step makes delta-v of accelerations.
+    The bars are stacked by initial kernel, and lines mark the mean and the 99% quantile. Under a
+    `FuelCost`, a third line marks the cost, which is an upper bound on the mean or on the cost's
+    own quantile. That quantile is then the one that is marked.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. By default, 1000 runs are simulated with seed 0.
+    scale : float, default 1
+        Multiplies the fuel. If the controls are accelerations, the length of a step gives delta-v.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If `scale` is not positive, or if `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> gm.plots.fuel_histogram(solution, scale=0.8).get_ylabel()
+    'runs'
     """
     if (scale := inputs.as_number("scale", scale)) <= 0:
         raise ValueError(f"scale must be positive; got {scale:g}")

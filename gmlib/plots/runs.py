@@ -36,12 +36,60 @@ def trajectories(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Up to 1000 sample paths coloured by kernel, with their ends, the mean and the nominal path.
+    """Draw simulated paths of the state, with the target and the state constraints.
 
-    `coordinates` are two indices of the state (the first two by default), or one, which is drawn
-    against time. `limits` and `labels` have an entry for each. What the state constraints rule out
-    is shaded, and those that the view cannot show are named; `shade` takes them from another
-    problem. A target too small for an ellipse is a star.
+    Up to 1000 runs are drawn, each in the colour of its initial kernel and with a dot at its end.
+    The black line is the predicted mean. The white squares are the nominal path, which the
+    feedforward alone would follow. If each kernel has its own feedforward, or there are obstacles,
+    each kernel's mean is drawn in place of those two.
+
+    The ellipses hold 99.73% of each initial and target kernel, and a target too small for one is a
+    star. Grey is ruled out by a state constraint, whatever the hidden coordinates are. A constraint
+    that the view cannot show is named in a corner; `margins` shows them all.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. By default, 1000 runs are simulated with seed 0.
+    coordinates : int, str or a sequence of them, optional
+        Two states, each by its index or by its name in the system's ``state_names``. By default,
+        the first two. A single state is drawn against time.
+    limits : array_like, shape (coordinates, 2), optional
+        The (low, high) of each axis. By default they hold all that is drawn.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    shade : Problem, optional
+        A problem whose state constraints are shaded, in place of those that were solved for.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If a coordinate is unknown or repeated, if `limits` or `labels` has the wrong length, or if
+        `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> names = {"state_names": ["position", "speed"], "control_names": ["force"]}
+    >>> cart = gm.LinearSystem([[1, 1], [0, 1]], [0.5, 1], **names)
+    >>> start = gm.Gaussian([0, 0], [[1, 0], [0, 0.1]])
+    >>> end = gm.Gaussian([5, 0], [[0.1, 0], [0, 0.1]])
+    >>> solution = gm.solve(gm.Problem(cart, 5, start, end))
+    >>> ax = gm.plots.trajectories(solution, coordinates=("speed", "position"))
+    >>> ax.get_xlabel()
+    'speed'
     """
     view, runs = View(solution, coordinates, limits, labels), kernels.checked_runs(solution, runs)
     problem, shown = solution.problem, view.coordinates
@@ -107,7 +155,41 @@ def draw_paths(ax: Axes, solution: Solution, runs: Runs, project: Callable[[Arra
 def control_magnitudes(
     solution: Solution, runs: Runs | None = None, *, legend: bool = True, ax: Axes | None = None
 ) -> Axes:
-    """Stairs of |u_k| for up to 1000 runs, of the feedforward |v_k|, and any bound on |u_k|."""
+    r"""Draw the norm of the control against time, for simulated runs and for the feedforward.
+
+    Up to 1000 runs show :math:`\|u_k\|` in the colour of their initial kernel, held over each step.
+    The feedforward :math:`\|v_k\|` is black, and upper and lower bounds on the norm are dashed.
+    Any other constraint on the control is named in a corner.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. By default, 1000 runs are simulated with seed 0.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> ax = gm.plots.control_magnitudes(solution, solution.simulate(50, seed=0))
+    >>> "bound" in ax.get_legend_handles_labels()[1]
+    True
+    """
     runs, ax, problem = kernels.checked_runs(solution, runs), style.axes(ax), solution.problem
     timeline, missing = Timeline(problem, "control"), []
     lines = timeline.curves(np.linalg.norm(runs.controls[:MOST_RUNS_DRAWN], axis=2))
@@ -142,7 +224,44 @@ def overview(
     labels: Sequence[str] | None = None,
     shade: Problem | None = None,
 ) -> Figure:
-    """`trajectories` beside `control_magnitudes`, as in the paper's Figures 1, 2 and 6."""
+    """Draw `trajectories` beside `control_magnitudes`, as in the paper's Figures 1, 2 and 6.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. By default, 1000 runs are simulated with seed 0.
+    coordinates : int, str or a sequence of them, optional
+        Two states, each by its index or by its name in the system's ``state_names``. By default,
+        the first two. A single state is drawn against time.
+    limits : array_like, shape (coordinates, 2), optional
+        The (low, high) of each axis. By default they hold all that is drawn.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    shade : Problem, optional
+        A problem whose state constraints are shaded, in place of those that were solved for.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, whose ``axes`` are the two panels.
+
+    Raises
+    ------
+    ValueError
+        If a coordinate is unknown or repeated, if `limits` or `labels` has the wrong length, or if
+        `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> figure = gm.plots.overview(solution, solution.simulate(50, seed=0), labels=["$x$", "$y$"])
+    >>> len(figure.axes)
+    2
+    """
     runs = kernels.checked_runs(solution, runs)
     # The left panel is wider than tall, so that making it square leaves its height alone.
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")

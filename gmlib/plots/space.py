@@ -29,9 +29,48 @@ def trajectories_3d(
     legend: bool = True,
     ax: Axes3D | None = None,
 ) -> Axes3D:
-    """`trajectories` in three coordinates, with each state constraint's surface as a wire frame.
+    """Draw simulated paths in three coordinates of the state.
 
-    An `ax` of your own needs `projection="3d"`.
+    The runs and the means are as in `trajectories`. The target is a star, and the boundary of each
+    state constraint is a wire frame.
+
+    Parameters
+    ----------
+    solution : Solution
+        What `gmlib.solve` or `gmlib.load` returned.
+    runs : Runs, optional
+        What ``solution.simulate()`` returned. By default, 1000 runs are simulated with seed 0.
+    coordinates : int, str or a sequence of them, optional
+        Three states, each by its index or by its name in the system's ``state_names``. By
+        default, the first three.
+    limits : array_like, shape (3, 2), optional
+        The (low, high) of each axis. By default they hold all that is drawn.
+    labels : sequence of str, optional
+        The label of each coordinate, which may hold mathematics between dollar signs. By default,
+        the system's names as plain text.
+    legend : bool, default True
+        Whether to put a legend below the plot.
+    ax : mpl_toolkits.mplot3d.Axes3D, optional
+        Where to draw, made with ``projection="3d"``. By default, on a new figure.
+
+    Returns
+    -------
+    mpl_toolkits.mplot3d.Axes3D
+        The axes that were drawn on.
+
+    Raises
+    ------
+    ValueError
+        If the coordinates are not three different states, if `limits` or `labels` has the wrong
+        length, if `ax` is flat, or if `runs` belong to another problem.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> runs = solution.simulate(50, seed=0)
+    >>> gm.plots.trajectories_3d(solution, runs, coordinates=(0, 1, 3)).get_zlabel()
+    'state 3'
     """
     view = View(solution, coordinates, limits, labels, (3,))
     runs = kernels.checked_runs(solution, runs)
