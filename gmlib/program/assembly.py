@@ -59,7 +59,8 @@ class Program:
                 self._ending = decisions.ends(target).flat() == subproblem.ending.ravel()
                 rules.append(self._ending)
         objective, signs = self._slacks.charge(objective + decisions.penalty(subproblem))
-        self._program = cp.Problem(cp.Minimize(objective), rules + signs)
+        self._objective, self._rules = objective, rules + signs
+        self._program: cp.Problem | None = None
 
     def serves(self, subproblem: Subproblem, working: Sequence[Mask], back_off: float) -> bool:
         """Whether only the given risks differ, so that cvxpy need not compile again."""
@@ -73,6 +74,8 @@ class Program:
         quantiles = {c: rows.quantiles for c, rows in self._chances.items()}
         for c, each in quantiles.items():
             each.start(risks[c])
+        if self._program is None:
+            self._program = solver.program(self._objective, self._rules)
         rough = self._subproblem.form == "covariances"
         (solver.rough(sum(self._subproblem.model.shape[1:])) if rough else solver).run(
             self._program, attempt
@@ -96,7 +99,7 @@ class Program:
     def _pressure(self) -> float:
         """How fast the cost would fall if the bounds of all the cells rose by a unit."""
         bounds = {id(rows.bound) for rows in self._chances.values()}
-        rules = [rule for rule in self._program.constraints if id(rule.args[-1]) in bounds]
+        rules = [rule for rule in self._rules if id(rule.args[-1]) in bounds]
         return float(sum(np.sum(rule.dual_value) for rule in rules))
 
     def _rows(self, c: int) -> ChanceRows:

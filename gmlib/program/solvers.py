@@ -1,18 +1,19 @@
 """Choosing a cvxpy solver, calling it, and turning its failures into our own errors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cache
 from typing import Any
 
 import cvxpy as cp
 
+from gmlib.program import clarabel_call
 from gmlib.support.errors import InfeasibleError, SolverError
 
 # "Almost solved" means 1e-4 unless told otherwise, which is too coarse to call an optimum.
 ACCURACY = 2e-6
 # Decisions are of order one, and tolerances are relative to them. So a program that is infeasible
-# by a back-off can be called solved at a point this far out, at any cost.
+# by a rounding can be called solved at a point this far out, at any cost.
 DIVERGED = 1e7
 _CLARABEL = {
     "direct_solve_method": "qdldl",
@@ -21,10 +22,13 @@ _CLARABEL = {
     "reduced_tol_gap_rel": ACCURACY,
     "reduced_tol_feas": ACCURACY,
 }
+# Each linear solve is refined to a tenth of the solver's tolerance, and not to 1e-13. That moves
+# the paper's costs by 1e-10, and saves the IRA run 7% of its time.
+_LIGHT_REFINEMENT = {"iterative_refinement_reltol": 1e-9, "iterative_refinement_abstol": 1e-9}
 # The settings of each attempt. A later one is tried when an earlier one fails or is inaccurate.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
-        _CLARABEL,
+        _CLARABEL | _LIGHT_REFINEMENT,
         _CLARABEL | {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
         _CLARABEL | {"tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False},
     ],
@@ -77,6 +81,11 @@ class Solver:
         other._attempts = _ATTEMPTS | _ROUGH_ATTEMPTS
         return other
 
+    def program(self, objective: cp.Expression, rules: Sequence[cp.Constraint]) -> cp.Problem:
+        """The program that minimises an objective, in the form that suits this solver."""
+        each = map(clarabel_call.packed, rules) if self.name == "CLARABEL" else rules
+        return cp.Problem(cp.Minimize(objective), list(each))
+
     def run(self, program: cp.Problem, attempt: int) -> None:
         """Solve in place, or raise.
 
@@ -92,7 +101,10 @@ class Solver:
                 ignore_dpp=_large(program),
                 solver_opts=options,
             )
-            raw = chain.solve_via_data(program, data, False, verbose, options)
+            if self.name == "CLARABEL":
+                raw = clarabel_call.solve(data, verbose, options)
+            else:
+                raw = chain.solve_via_data(program, data, False, verbose, options)
             result = chain.invert(raw, inverse)
         except BaseException as error:
             # A Rust solver's panic is no Exception, and has no class that can be imported.

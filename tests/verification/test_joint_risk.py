@@ -127,7 +127,7 @@ def test_closed_forms_lie_within_the_error(name):
     n, constraint, expected = CLOSED_FORMS[name]
     solution = under(drifting(gm.Gaussian(np.zeros(n), np.eye(n))), constraint)
     for seed in range(3):
-        (risk,) = gm.joint_risk(solution, 2048, seed)
+        (risk,) = gm.joint_risk(solution, seed=seed)
         assert abs(risk.probability - expected) < 5 * risk.error < 0.2 * expected
 
 
