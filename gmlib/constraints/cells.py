@@ -1,5 +1,6 @@
 """A chance constraint laid out on a problem: one cell for each kernel, step and face."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -7,7 +8,7 @@ import numpy as np
 
 from gmlib.constraints.chance import MAX_RISK, ChanceConstraint
 from gmlib.support.affine import Affine
-from gmlib.support.linalg import Array, Indices, Mask, nonzero_or, spectral_norm
+from gmlib.support.linalg import Array, Indices, Mask, bisected, nonzero_or, spectral_norm
 from gmlib.support.moments import Moments
 
 
@@ -57,6 +58,12 @@ class Cells:
         """Whether a program can hold these cells: not a zone's, but its tangent planes'."""
         return self.geometry.convex
 
+    def raised(self, amounts: Array | float) -> "Cells":
+        """The same cells with higher bounds."""
+        raised = copy(self)
+        raised.bounds = self.bounds + amounts
+        return raised
+
     def size(self, images: Array) -> Array:
         """The function of G y + g that is bounded."""
         return self.geometry.size(images)
@@ -102,11 +109,8 @@ class Cells:
         margins, spreads = clearance.margins, clearance.spreads.sum(-1)
         if len(self.tails) == 1:
             risks = self.tails[0].risk(margins / nonzero_or(spreads))
-        else:  # by bisection of the logarithm, from above
-            logs = np.zeros_like(margins)
-            for stride in 512 / 2.0 ** np.arange(44):
-                trial = np.maximum(logs - stride, -690)
-                logs = np.where(self.slack(clearance, np.exp(trial)) >= 0, trial, logs)
+        else:  # e^-690 is near the least positive number
+            logs = bisected(lambda t: self.slack(clearance, np.exp(t)) >= 0, 0 * margins, -690, 44)
             risks = np.exp(logs)
         return np.where(spreads > 0, risks, margins < 0)
 

@@ -27,7 +27,7 @@ from gmlib.constraints.geometry import (
 )
 from gmlib.support import display, inputs
 from gmlib.support.affine import Affine
-from gmlib.support.linalg import Array, Indices, Mask, nonzero_or, whitening
+from gmlib.support.linalg import Array, Indices, Mask, bisected, nonzero_or, whitening
 
 _PLANE = HalfPlanes(1, 0, risk=0.5)
 
@@ -156,11 +156,13 @@ class KeepOut(Zones):
         variances, axes = np.linalg.eigh(reach @ reach.mT)
         variances, offsets = np.maximum(variances, 0), np.vecmat(means, axes)
         scaled = np.sqrt(variances) * offsets
-        largest = t = np.linalg.norm(scaled, axis=-1, keepdims=True) + 1e-150
-        for stride in 8 / 2.0 ** np.arange(24):
-            trial = t * np.exp(-stride)
-            within = np.sum((scaled / (variances + trial)) ** 2, axis=-1, keepdims=True) < 1
-            t = np.where(within, trial, t)
+        largest = np.linalg.norm(scaled, axis=-1, keepdims=True) + 1e-150
+
+        def within(logs: Array) -> Mask:
+            squares = (scaled / (variances + largest * np.exp(logs))) ** 2
+            return np.sum(squares, axis=-1, keepdims=True) < 1
+
+        t = largest * np.exp(bisected(within, 0 * largest, -16, 24))
         covered = t < 2e-7 * largest  # the ellipsoid holds the centre, and has no nearest point
         return np.where(covered, means, np.matvec(axes, offsets * t / (variances + t)))
 

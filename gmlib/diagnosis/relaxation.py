@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gmlib import allocation
-from gmlib.constraints.cells import Cells
 from gmlib.program.back_off import FIRST_BACK_OFF
 from gmlib.program.iterate import Iterate
 from gmlib.program.planner import Planner
@@ -95,9 +93,7 @@ def least_relaxation(
 def is_ruled_out(planner: Planner, subproblem: Subproblem) -> bool:
     """Whether a convex subproblem is infeasible for certain, and by more than a back-off."""
     units = map(planner.decisions(subproblem).units, subproblem.cells)
-    roomy = [
-        _raised(c, LITTLE_ROOM * u.max(0)) for c, u in zip(subproblem.cells, units, strict=True)
-    ]
+    roomy = [c.raised(LITTLE_ROOM * u.max(0)) for c, u in zip(subproblem.cells, units, strict=True)]
     try:
         planner.solve(replace(subproblem, cells=roomy))
     except InfeasibleError:
@@ -137,13 +133,7 @@ def _measured(planner: Planner, iterate: Iterate) -> Relaxation:
 def _free_risks(subproblem: Subproblem, iterate: Iterate) -> Subproblem:
     """`free_risks`, within the bounds as they were relaxed."""
     given = [
-        _raised(cells, iterate.answer.relaxations.get(c, 0.0))
+        cells.raised(iterate.answer.relaxations.get(c, 0.0))
         for c, cells in enumerate(subproblem.cells)
     ]
     return replace(free_risks(replace(subproblem, cells=given), iterate), cells=subproblem.cells)
-
-
-def _raised(cells: Cells, amounts: Array | float) -> Cells:
-    raised = copy(cells)
-    raised.bounds = cells.bounds + amounts
-    return raised

@@ -1,5 +1,7 @@
 """Square roots and ranks that do not depend on the units of any coordinate."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -86,3 +88,16 @@ def compressed(*factors: Array) -> Array:
     stack, n = np.broadcast_shapes(*(f.shape[:-2] for f in factors)), factors[0].shape[-2]
     columns = [np.broadcast_to(f, (*stack, *f.shape[-2:])) for f in (*factors, np.zeros((n, n)))]
     return np.asarray(np.linalg.qr(np.concatenate(columns, axis=-1).mT, mode="r")).mT
+
+
+def bisected(
+    holds: Callable[[Array], Array | Mask], start: Array, span: float, digits: int
+) -> Array:
+    """For each entry, how far from `start` towards `start + span` a monotone condition holds.
+
+    The result is on the side where it holds, or is `start`, to so many binary digits of the span.
+    SciPy's `find_root` promises no side, and needs a root between the ends.
+    """
+    for stride in span / 2.0 ** np.arange(1, digits + 1):
+        start = np.where(holds(start + stride), start + stride, start)
+    return start

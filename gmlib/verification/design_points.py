@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from gmlib.constraints.chance import ChanceConstraint
 from gmlib.constraints.keep_out import KeepOut, KeepOutPolytope, Zones
-from gmlib.support.linalg import Array, nonzero_or
+from gmlib.support.linalg import Array, Mask, bisected, nonzero_or
 
 FAR = 40  # standard deviations, whose chance is zero in floating point
 
@@ -45,8 +45,8 @@ def _out_of_convex_sets(
     eye, means, bounds = np.eye(factors.shape[-1]), means[:, None], bounds[:, None]
 
     def normals(points: Array) -> Array:
-        images, nudges = (means + points @ factors.mT)[:, :, None], 1e-3 * factors.mT[:, None]
-        return unit(constraint.size(images + nudges) - constraint.size(images - nudges))
+        images, steps = (means + points @ factors.mT)[:, :, None], 1e-3 * factors.mT[:, None]
+        return unit(constraint.size(images + steps) - constraint.size(images - steps))
 
     def distances(directions: Array) -> Array:
         high = constraint.safe_interval(means, directions @ factors.mT, bounds)[1]
@@ -66,14 +66,18 @@ def _into_balls(means: Array, factors: Array, radii: Array, barrier: int) -> tup
     the Hessian of that is diagonal, and is returned too.
     """
     variances, pulls = np.sum(factors**2, axis=1), np.vecmat(means, factors)
-    t = np.exp(-64) / nonzero_or(variances[:, :1])
-    for stride in 64 / 2.0 ** np.arange(32):
-        trial = t * np.exp(stride)
-        points = -trial * pulls / (1 + trial * variances)
-        rooms = radii**2 - np.sum((means + np.matvec(factors, points)) ** 2, axis=1)
-        t = np.where(trial * rooms[:, None] < barrier, trial, t)
-    reached = t * nonzero_or(variances[:, :1]) < np.exp(63)
-    return np.where(reached, points, 10 * FAR), 1 + reached * t * variances
+    widest = nonzero_or(variances[:, :1])
+
+    def points(t: Array) -> Array:
+        return -t * pulls / (1 + t * variances)
+
+    def too_small(logs: Array) -> Mask:
+        images = means + np.matvec(factors, points(t := np.exp(logs) / widest))
+        return t * (radii**2 - np.sum(images**2, axis=1))[:, None] < barrier
+
+    logs = bisected(too_small, np.full_like(widest, -64), 128, 32)
+    t, reached = np.exp(logs) / widest, logs < 63
+    return np.where(reached, points(t), 10 * FAR), 1 + reached * t * variances
 
 
 def _within_polytopes(factors: Array, rooms: Array) -> tuple[Array, Array]:
