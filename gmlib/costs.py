@@ -15,7 +15,7 @@ from gmlib.support.moments import AffineMoments, Moments
 Objective = tuple[cp.Expression, list[cp.Constraint]]
 
 # Where the worst kernel sets the cost, the others' fuel counts this much, so that none is wasted.
-THRIFT = 2e-3
+TIE_BREAK = 2e-3
 
 
 class Cost(ABC):
@@ -126,7 +126,7 @@ class FuelCost(Cost):
 
     @property
     def padding(self) -> float:
-        return 0.0 if self.quantile is None else THRIFT
+        return 0.0 if self.quantile is None else TIE_BREAK
 
     def value(self, moments: Moments[Array]) -> float:
         if self.quantile is None:
@@ -136,7 +136,7 @@ class FuelCost(Cost):
     def score(self, moments: Moments[Array]) -> float:
         if self.quantile is None:
             return self.value(moments)
-        return self.value(moments) + THRIFT * float(self._each(moments).mean())
+        return self.value(moments) + TIE_BREAK * float(self._each(moments).mean())
 
     def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
         kernel, step = moments.every_control()
@@ -153,7 +153,7 @@ class FuelCost(Cost):
         )
         each = cp.sum(cp.reshape(fuel, (-1, horizon), order="C"), axis=1) / horizon
         rules = moments.spread_at_most("control", kernel, step, G, spreads)
-        return cp.max(each) + THRIFT * cp.mean(each), rules
+        return cp.max(each) + TIE_BREAK * cp.mean(each), rules
 
     def _each(self, moments: Moments[Array]) -> Array:
         means, factors = moments.controls[..., 0], moments.controls[..., 1:]

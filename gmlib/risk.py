@@ -23,7 +23,7 @@ from gmlib.verification.monte_carlo import standard_errors
 from gmlib.verification.violations import Violations
 
 REPLICATES = 16  # independent scramblings, whose scatter gives the standard error
-CAUTIOUS_SHARE = 0.05  # of the directions, given to cells by a ceiling on their risk
+DEFENSIVE_SHARE = 0.05  # of the directions, given to cells by a ceiling on their risk
 SOBOL_DRAWS = 32  # of a run's draws; the later ones are plainly random
 FINALISTS = 16  # of the steps that tie for the worst in a rough estimate
 MAX_DIRECTIONS = 2**22  # the limit on the work that one call may ask for
@@ -138,7 +138,7 @@ def _estimate(
     ceilings = counted * np.array([k.weight * k.violations.ceilings for k in kernels])
     if not ceilings.any():
         return JointRisk(0.0, 0.0)
-    shares = chances / (chances.sum() or 1) + CAUTIOUS_SHARE * (ceilings / ceilings.sum())
+    shares = chances / (chances.sum() or 1) + DEFENSIVE_SHARE * (ceilings / ceilings.sum())
     shares = shares.ravel() / shares.sum()
     live = np.flatnonzero(shares)
     entries = cells.g.size + kernels[0].deviations.dimension + kernels[0].deviations.means.size

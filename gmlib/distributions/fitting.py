@@ -14,7 +14,7 @@ from gmlib.distributions.particles import Particles, as_particles
 from gmlib.support import inputs
 from gmlib.support.linalg import Array, Indices, deviations, nonzero_or, thin_root
 
-MOST_KERNELS_TRIED = 10
+MOST_KERNELS_TRIED = 10  # each one slows a solve, and the plots have ten colours
 RIDGE = 1e-10  # of the cloud's covariance. It gives a flat kernel a density, and is not returned.
 CLEARLY_BETTER = 10  # in BIC
 

@@ -1,13 +1,14 @@
 """How far the program stays from each bound.
 
 A kernel can sit on a bound with no spread, and the solver's error would then decide on which side
-all its samples fall. So bounds are backed off by a back_off of their unit.
+all its samples fall. So bounds are backed off by a small share of their unit.
 """
 
 import numpy as np
 
 from gmlib.support.linalg import Array
 
+# The first is five times the solver's tolerance. The widest moves a cost by about 0.01%.
 FIRST_BACK_OFF, WIDEST_BACK_OFF = 5e-8, 1e-4
 TOUCHING = FIRST_BACK_OFF / 100  # a slack below this could be lost to the controller's rounding
 

@@ -30,7 +30,9 @@ class Reference:
 
     gains: Array  # (K, N, m, n)
     moments: Moments[Array]
-    caution: float | None = None  # if the gains are a regulator's: its weight of the constraints
+    constraint_weight: float | None = (
+        None  # if the gains are a regulator's: its weight of the constraints
+    )
     # The rest serves the covariance form. A spread whose tangent is taken near zero regrows slowly,
     # so that of a control is taken at no less than `floor` times its typical size.
     floor: float = 0.0

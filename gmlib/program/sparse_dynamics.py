@@ -12,6 +12,8 @@ from gmlib.program.scaling import Scaling
 from gmlib.support.linalg import Indices
 from gmlib.system.linear_model import LinearModel
 
+# Between two knots, a state depends on at most this many controls, and an error grows at most
+# tenfold, so that the rows stay short and well scaled.
 KNOT_SPACING = 10
 GROWTH_BETWEEN_KNOTS = np.log(10)
 

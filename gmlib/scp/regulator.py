@@ -29,35 +29,39 @@ def with_gains(
     subproblem: Subproblem,
     paths: Moments[Array],
     gains: Array,
-    caution: float | None = None,
+    constraint_weight: float | None = None,
 ) -> Subproblem:
     """The subproblem with these means and gains as its reference."""
     kernels, joint = planner.routes.kernels, not planner.problem.cost.by_step
     gains = np.broadcast_to(gains, (len(kernels.weights), *gains.shape[-3:]))
     means = Moments(kernels.weights, paths.states[..., :1], paths.controls[..., :1])
     factors = subproblem.model.factors(root(kernels.covariances), gains, joint)
-    return replace(subproblem, reference=Reference(gains, means.beside(*factors), caution))
+    return replace(
+        subproblem, reference=Reference(gains, means.beside(*factors), constraint_weight)
+    )
 
 
 def retuned(planner: Planner, subproblem: Subproblem, iterate: Iterate | None = None) -> Subproblem:
     """A convexification: where a new model has the regulator miss a goal, it is designed anew."""
     reference = subproblem.reference
-    if reference is None or reference.caution is None:
+    if reference is None or reference.constraint_weight is None:
         return subproblem
     if all(spread_error(goal, reference.moments) <= 0 for goal in subproblem.goals):
         return subproblem
-    gains = lqr(planner, subproblem, reference.moments, reference.caution)
-    return with_gains(planner, subproblem, reference.moments, gains, reference.caution)
+    gains = lqr(planner, subproblem, reference.moments, reference.constraint_weight)
+    return with_gains(planner, subproblem, reference.moments, gains, reference.constraint_weight)
 
 
-def lqr(planner: Planner, subproblem: Subproblem, paths: Moments[Array], caution: float) -> Array:
+def lqr(
+    planner: Planner, subproblem: Subproblem, paths: Moments[Array], constraint_weight: float
+) -> Array:
     """The gentlest gains (K, N, m, n) that meet the goals' covariances, or else come nearest.
 
-    A cell whose margin took all its room at every step would add `caution` times the cost.
+    A cell whose margin took all its room at every step adds `constraint_weight` times the cost.
     """
     scaling, model = planner.scaling(subproblem), subproblem.model
     x, u = scaling.tolerance, scaling.control_unit
-    Q, R = _running_weights(planner, subproblem, paths, caution)
+    Q, R = _running_weights(planner, subproblem, paths, constraint_weight)
     Q, R, model = Q * np.outer(x, x), R * np.outer(u, u), model.in_units(x, u)
     goals = [replace(goal, whitening=goal.whitening * x) for goal in subproblem.goals if goal.pools]
     ends = np.zeros_like(Q)
@@ -96,13 +100,13 @@ def riccati(A: Array, B: Array, Q: Array, R: Array) -> Array:
 
 
 def _running_weights(
-    planner: Planner, subproblem: Subproblem, paths: Moments[Array], caution: float
+    planner: Planner, subproblem: Subproblem, paths: Moments[Array], constraint_weight: float
 ) -> tuple[Array, Array]:
     """Q (K, N + 1, n, n) and R (K, N, m, m): those of the cost, and those of the cells."""
     Q, R = planner.problem.cost.quadratic_weights(*planner.problem.shape)
     each = np.ones((len(planner.weights), 1, 1, 1))
     weights = {"state": each * np.pad(Q, [(0, 1), (0, 0), (0, 0)]), "control": each * R}
-    if not caution:
+    if not constraint_weight:
         return weights["state"], weights["control"]
     cost_of_a_step = planner.scaling(subproblem).mean_size ** 2
     if not planner.problem.linear:  # a linear model has only so much room too
@@ -111,12 +115,12 @@ def _running_weights(
             * planner.scaling(subproblem).mean_size
             * planner.scaling(subproblem).state_unit
         )
-        weights["state"] += caution * cost_of_a_step * np.diag(room**-2)
+        weights["state"] += constraint_weight * cost_of_a_step * np.diag(room**-2)
     for cells, risks in zip(subproblem.cells, subproblem.risks, strict=True):
         room = np.maximum(cells.clearance(paths).margins, 0)
         room = room + LEAST_ROOM * planner.decisions(subproblem).units(cells)
         G = (cells.quantiles(risks).max(axis=-1) / room)[..., None, None] * cells.G
-        weight = caution * cost_of_a_step * np.sum(G.mT @ G, axis=2)
+        weight = constraint_weight * cost_of_a_step * np.sum(G.mT @ G, axis=2)
         weights[cells.constraint.on][:, cells.steps] += weight
     return weights["state"], weights["control"]
 

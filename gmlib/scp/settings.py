@@ -28,7 +28,7 @@ class Settings:
     # The weights of the constraints in the regulators that are tried, from none to dominant. With
     # free gains they are tried only if the first one's total violation is above `crowded`, which
     # would take several expensive programs to work off.
-    cautions: tuple[float, ...] = (0.0, 0.01, 0.1, 1.0, 10.0)
+    constraint_weights: tuple[float, ...] = (0.0, 0.01, 0.1, 1.0, 10.0)
     crowded: float = 3.0
 
     # The ratio test, with the thresholds of SCvx*. The trust region is a quadratic term, whose

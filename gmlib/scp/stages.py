@@ -64,7 +64,7 @@ def _free_gains(
 
     If its spreads leave the path no room, that is a poor reference, and stage 2 finds a better one.
     """
-    gains = regulator.lqr(planner, subproblem, paths, caution=0)
+    gains = regulator.lqr(planner, subproblem, paths, constraint_weight=0)
     first = regulator.with_gains(planner, subproblem, paths, gains)
     form: Form = "covariances" if planner.covariances else "factors"
     assert first.reference is not None
@@ -81,7 +81,7 @@ def _free_gains(
     return replace(
         first,
         form=form,
-        reference=replace(first.reference, floor=settings.first_floor, caution=None),
+        reference=replace(first.reference, floor=settings.first_floor, constraint_weight=None),
         goal_back_off=0.0 if planner.problem.linear else settings.goal_back_off,
     )
 
@@ -101,13 +101,15 @@ def _best_regulator(
 ) -> Iterate:
     """One step of the means under each of some regulators, and the best of those."""
 
-    def one_step(caution: float) -> Iterator[Iterate]:
-        gains = regulator.lqr(planner, subproblem, paths, caution)
-        first = regulator.with_gains(planner, subproblem, paths, gains, caution)
+    def one_step(constraint_weight: float) -> Iterator[Iterate]:
+        gains = regulator.lqr(planner, subproblem, paths, constraint_weight)
+        first = regulator.with_gains(planner, subproblem, paths, gains, constraint_weight)
         yield planner.solve(_on_means(planner, first, settings))
 
-    cautions = settings.cautions if subproblem.cells or not planner.problem.linear else [0]
-    return multistart(map(one_step, cautions))[0]
+    constraint_weights = (
+        settings.constraint_weights if subproblem.cells or not planner.problem.linear else [0]
+    )
+    return multistart(map(one_step, constraint_weights))[0]
 
 
 def _on_means(planner: Planner, subproblem: Subproblem, settings: Settings) -> Subproblem:

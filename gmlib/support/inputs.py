@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gmlib.support.linalg import Array, correlation, deviations, root
 
+# These are far beyond what can be solved in an hour, so only a mistake meets them.
 MAX_HORIZON = 5_000
 MAX_KERNELS = 1_000
 MAX_MOMENT_ENTRIES = 100_000_000  # kernels x steps x (states + controls) x (1 + states)

@@ -20,7 +20,7 @@ from gmlib.system.user_function import UserFunction
 Function = Callable[..., Any]
 Coordinates = int | Sequence[str] | None
 
-MAX_COORDINATES = 10_000
+MAX_COORDINATES = 10_000  # one step of so many states is already at the size limit of a problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ NewPlanner = Callable[[Problem, Routes], Planner]
 
 @dataclass(frozen=True)
 class Terms:
-    """What a pair has to meet when it is priced."""
+    """What a pair has to meet when it is steered alone."""
 
     allocate: Allocate | None  # None for no chance constraints
     covariances: bool = True
@@ -47,7 +47,7 @@ def pairings(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Ro
 
 
 def _plans(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Array]:
-    """Price every pair by steering it alone, then move the mass at the least total price.
+    """Find the cost of steering each pair alone, then move the mass at the least total cost.
 
     A pair that fails alone can do in the whole program: with more of the risk, or in a pool with
     narrower kernels. So the terms are eased, and in the end dropped, which leaves a plan on which
@@ -63,7 +63,7 @@ def _plans(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Arra
     for terms in hopeful + last_resorts:
         if found and terms.allocate is None:
             return
-        prices = np.full((len(supply), len(demand)), np.inf)
+        costs = np.full((len(supply), len(demand)), np.inf)
         for i in np.flatnonzero(supply):
             for j in np.flatnonzero(demand):
                 pair = replace(
@@ -73,15 +73,15 @@ def _plans(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Arra
                     constraints=problem.constraints if terms.allocate else (),
                 )
                 alone = Routes.from_plan(pair, np.ones((1, 1)))
-                prices[i, j] = _price(planner(pair, alone), terms)
-            if np.isinf(prices[i]).all():
+                costs[i, j] = _cost_alone(planner(pair, alone), terms)
+            if np.isinf(costs[i]).all():
                 break
-        if (plan := _cheapest_plan(prices, supply, demand)) is not None:
+        if (plan := _cheapest_plan(costs, supply, demand)) is not None:
             found = True
             yield plan
 
 
-def _price(planner: Planner, terms: Terms) -> float:
+def _cost_alone(planner: Planner, terms: Terms) -> float:
     subproblem, settings = planner.subproblem(terms.allocate or ()), Settings()
     settings = replace(settings, tolerance=settings.screening_tolerance)
     try:
@@ -99,25 +99,25 @@ def _price(planner: Planner, terms: Terms) -> float:
         return np.inf  # solvers fail on the edge of feasibility, and the pair is as good as lost
 
 
-def _cheapest_plan(prices: Array, supply: Array, demand: Array) -> Array | None:
-    """The transport plan, or None if the pairs with a finite price cannot carry all the mass."""
-    origin, destination = np.nonzero(np.isfinite(prices))
+def _cheapest_plan(costs: Array, supply: Array, demand: Array) -> Array | None:
+    """The transport plan, or None if the pairs with a finite cost cannot carry all the mass."""
+    origin, destination = np.nonzero(np.isfinite(costs))
     if set(origin) != set(np.flatnonzero(supply)):
         return None
     rows, columns = np.r_[origin, len(supply) + destination], np.tile(np.arange(len(origin)), 2)
     result = linprog(
-        prices[origin, destination] / (prices[origin, destination].max() or 1),
+        costs[origin, destination] / (costs[origin, destination].max() or 1),
         A_eq=sparse.coo_array(
-            (np.ones(len(rows)), (rows, columns)), (sum(prices.shape), len(origin))
+            (np.ones(len(rows)), (rows, columns)), (sum(costs.shape), len(origin))
         ),
         b_eq=np.r_[supply, demand],
         options={"primal_feasibility_tolerance": 1e-10},
     )
     if not result.success:
         return None
-    plan = np.zeros_like(prices)
+    plan = np.zeros_like(costs)
     plan[origin, destination] = np.where(result.x > 1e-14, result.x, 0)
     for i in np.flatnonzero(supply):  # a kernel lighter than the tolerance still needs a route
-        shares = plan[i] if plan[i].any() else np.arange(len(demand)) == prices[i].argmin()
+        shares = plan[i] if plan[i].any() else np.arange(len(demand)) == costs[i].argmin()
         plan[i] = supply[i] * shares / shares.sum()
     return plan
