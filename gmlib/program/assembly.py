@@ -77,9 +77,7 @@ class Program:
         if self._program is None:
             self._program = solver.program(self._objective, self._rules)
         rough = self._subproblem.form == "covariances"
-        (solver.rough(sum(self._subproblem.model.shape[1:])) if rough else solver).run(
-            self._program, attempt
-        )
+        (solver.rough() if rough else solver).run(self._program, attempt)
         gradient = None
         if self._ending is not None:
             gradient = -np.reshape(

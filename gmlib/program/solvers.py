@@ -47,9 +47,11 @@ _ROUGH_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
         _ROUGH | {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6},
     ]
 }
-# Blocks from this side on make the factorisation dense enough for a supernodal method: with 19, it
-# takes half the time. One thread keeps the result the same from run to run.
-DENSE_SIDE, _SUPERNODAL = 12, {"direct_solve_method": "faer", "max_threads": 1}
+# Cones from these sides on make the factorisation dense enough for a supernodal method. It takes
+# half the time on covariance blocks of side 19, and a tenth on a terminal cone of side 80. One
+# thread keeps the result the same from run to run.
+DENSE_SIDE, DENSE_SIDE_OF_BLOCKS = 24, 12
+_SUPERNODAL = {"direct_solve_method": "faer", "max_threads": 1}
 _TAKE_QUADRATICS = ("CLARABEL", "SCS")  # others get a quadratic cost as a cone
 _SEMIDEFINITE = ("CLARABEL", "COPT", "COSMO", "CVXOPT", "MOSEK", "SCS", "SDPA")
 
@@ -71,14 +73,12 @@ class Solver:
         elif self.name not in _installed(name):
             raise SolverError(f"the solver {self.name} is not installed; 'CLARABEL' always is")
         self.quadratic = self.name in _TAKE_QUADRATICS
-        self._attempts = _ATTEMPTS
+        self._attempts, self._dense_side = _ATTEMPTS, DENSE_SIDE
 
-    def rough(self, side: int = 0) -> "Solver":
-        """This solver with the settings for the covariance form, whose blocks have this side."""
+    def rough(self) -> "Solver":
+        """This solver with the settings for the covariance form."""
         other = copy(self)
-        if self.name == "CLARABEL" and side >= DENSE_SIDE:
-            other._options = _SUPERNODAL | self._options
-        other._attempts = _ATTEMPTS | _ROUGH_ATTEMPTS
+        other._attempts, other._dense_side = _ATTEMPTS | _ROUGH_ATTEMPTS, DENSE_SIDE_OF_BLOCKS
         return other
 
     def program(self, objective: cp.Expression, rules: Sequence[cp.Constraint]) -> cp.Problem:
@@ -102,6 +102,8 @@ class Solver:
                 solver_opts=options,
             )
             if self.name == "CLARABEL":
+                if max(data["dims"].psd, default=0) >= self._dense_side:
+                    options |= {k: self._options.get(k, v) for k, v in _SUPERNODAL.items()}
                 raw = clarabel_call.solve(data, verbose, options)
             else:
                 raw = chain.solve_via_data(program, data, False, verbose, options)
