@@ -184,7 +184,7 @@ class Problem:
                 "solution, or leave navigation out and put its effect in D"
             )
         self.system.check_horizon(self.horizon)
-        horizon, n, m = self.model.shape if self.linear else self.shape
+        horizon, n, m = self.shape
         if self.initial.dimension != n:
             raise ValueError(
                 f"initial has dimension {self.initial.dimension}; the system has {n} states"
@@ -206,16 +206,18 @@ class Problem:
                     )
             except ValueError as error:
                 raise ValueError(f"waypoints[{index}], {point!r}: {error}") from None
-        self.cost.quadratic_weights(horizon, n, m)
-        kernels = len(self.start.weights) + len(self.target.weights) - 1
+        kernels = len(self.initial.weights) + len(self.target.weights) - 1
         columns = 1 + n  # what no machine could solve; `solve` knows what this one can
-        rows = max([n + m, *(cells.g[0].size for cells in self.cells)])
+        rows = max(n + m, sum(cells.g.size for cells in self.cells) // horizon)
         if (size := kernels * horizon * rows * columns) > inputs.MAX_MOMENT_ENTRIES:
             raise ValueError(
                 f"the problem is above the size limit: {kernels} kernels x a horizon of {horizon} "
                 f"x {rows} rows x {columns} columns is {size:,}, and at most "
-                f"{inputs.MAX_MOMENT_ENTRIES:,} fit; use fewer kernels or a shorter horizon"
+                f"{inputs.MAX_MOMENT_ENTRIES:,} fit; use fewer kernels, faces or steps"
             )
+        self.cost.quadratic_weights(horizon, n, m)
+        if self.navigation is not None:
+            self.navigation.check(self.initial, horizon)
 
     def _check_target(self) -> None:
         if not is_definite(self.target.covariances):

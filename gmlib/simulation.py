@@ -64,19 +64,17 @@ def simulate(
 ) -> Runs:
     """See `Solution.simulate`."""
     (horizon, n, m), rng = problem.shape, inputs.as_generator(seed)
-    limit = inputs.MAX_SAMPLED_NUMBERS // (
-        (horizon + 1) * (n + m + n * bool(problem.navigation)) + 3 * len(policy.centers)
-    )
+    width = (horizon + 1) * (n + m + n * bool(problem.navigation)) + 3 * len(policy.centers)
     if initial_states is None:
         if samples is not None and np.size(samples) > 1:
             raise ValueError("samples must be a count; pass an array as initial_states=")
-        count = inputs.as_count("samples", DEFAULT_SAMPLES if samples is None else samples, limit)
+        count = inputs.as_rows("samples", DEFAULT_SAMPLES if samples is None else samples, width)
         start = problem.initial.sample(count, rng)
     else:
         start = inputs.as_points("initial_states", initial_states, n).reshape(-1, n)
         if len(start) == 1 and samples is not None:
-            start = np.tile(start, (inputs.as_count("samples", samples, limit), 1))
-        count = inputs.as_count("the number of initial_states", len(start), limit)
+            start = np.tile(start, (inputs.as_rows("samples", samples, width), 1))
+        count = inputs.as_rows("the number of initial_states", len(start), width)
         if samples not in (None, count):
             raise ValueError(f"samples is {samples}, but there are {count} initial_states")
 

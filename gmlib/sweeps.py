@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sized
 from concurrent.futures import Executor, Future, as_completed
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from gmlib.support.progress import Progress
 if TYPE_CHECKING:
     import pandas as pd
 
+MAX_POINTS = 1_000_000  # a day of the smallest problems
 Row = dict[str, Any]
 EMPTY_ROW: Row = {"cost": np.nan, "lower_bound": np.nan, "solves": 0, "status": "", "reason": ""}
 
@@ -81,6 +83,9 @@ def _points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
             raise ValueError(f"grid[{name!r}] must be a list of values; got {values!r:.60}")
         if name in EMPTY_ROW:
             raise ValueError(f"grid cannot use the name {name!r}, which is a column of the result")
+    lengths = (len(values) for values in grid.values() if isinstance(values, Sized))
+    if (count := math.prod(lengths)) > MAX_POINTS:
+        raise ValueError(f"grid has {count:,} points, above the size limit of {MAX_POINTS:,}")
     return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
 
 

@@ -1,5 +1,6 @@
 """A chance constraint laid out on a problem: one cell for each kernel, step and face."""
 
+import math
 from copy import copy
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from gmlib.constraints.chance import MAX_RISK, ChanceConstraint
 from gmlib.support.affine import Affine
 from gmlib.support.linalg import Array, Indices, Mask, bisected, nonzero_or, spectral_norm
 from gmlib.support.moments import Moments
+
+BLOCK = 4_000_000  # images of runs that are held at once, which take 32 MB
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Cells:
         self.tails = constraint.tails_of(self.G[0, 0])
         self.shape = self.bounds.shape
         self._sharing = (1, 2) if constraint.scope == "path" else (2,)  # the axes of one budget
-        self.even_risk = constraint.risk / self.totals(np.ones((1, *self.shape))).max()
+        self.even_risk = constraint.risk / math.prod(self.shape[a - 1] for a in self._sharing)
         self.least_risk = 1e-5 * self.even_risk  # too little to be worth taking away
 
     @property
@@ -132,7 +135,7 @@ class Cells:
 
     def broken(self, paths: Array) -> Mask:
         """Whether each path breaks each budget's cells, with no tolerance: (samples, budgets)."""
-        blocks = np.array_split(paths, 1 + len(paths) // 1024)  # bounds the memory
+        blocks = np.array_split(paths, 1 + len(paths) // max(1, min(1024, BLOCK // self.g.size)))
         return np.concatenate(
             [np.any(self.margins(b) < 0, self._sharing, keepdims=True)[..., 0] for b in blocks]
         )

@@ -32,7 +32,7 @@ class Distribution:
 
     def sample(self, samples: int, seed: inputs.Seed = None) -> Array:
         """Draw a (samples, n) array."""
-        count = inputs.as_count("samples", samples, inputs.MAX_SAMPLED_NUMBERS // self.dimension)
+        count = inputs.as_rows("samples", samples, self.dimension)
         rng = inputs.as_generator(seed)
         labels = rng.choice(len(self.weights), count, p=self.weights)
         points = rng.standard_normal((count, self.dimension))
@@ -145,14 +145,14 @@ class GaussianMixture(Distribution):
     @cached_property
     def mean(self) -> Array:  # type: ignore[override]
         """The mean of the whole mixture, the paper's mu^g."""
-        return _locked(self.means[0] + self.weights @ (self.means - self.means[0]))
+        return inputs.frozen(self.means[0] + self.weights @ (self.means - self.means[0]))
 
     @cached_property
     def covariance(self) -> Array:  # type: ignore[override]
         """The covariance of the whole mixture, within and between kernels."""
         offsets = self.means - self.mean
         each = self.covariances + offsets[:, :, None] * offsets[:, None, :]
-        return _locked(np.tensordot(self.weights, each, 1))
+        return inputs.frozen(np.tensordot(self.weights, each, 1))
 
     def marginal(self, coordinates: ArrayLike) -> GaussianMixture:
         """The distribution of the chosen coordinates, counted from 0."""
@@ -184,11 +184,6 @@ class GaussianMixture(Distribution):
     def __repr__(self) -> str:
         kernels = display.count(len(self.weights), "kernel")
         return f"GaussianMixture({kernels}, {display.count(self.dimension, 'dimension')})"
-
-
-def _locked(array: Array) -> Array:
-    array.setflags(write=False)
-    return array
 
 
 def _as_weights(value: ArrayLike) -> Array:

@@ -1,5 +1,6 @@
 """Turn what people type into checked, read-only arrays, or say what is wrong with it."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from gmlib.support import memory
 from gmlib.support.linalg import Array, correlation, deviations, root
 
 # These are far beyond what can be solved in an hour, so only a mistake meets them.
@@ -14,7 +16,10 @@ MAX_HORIZON = 5_000
 MAX_KERNELS = 1_000
 MAX_MOMENT_ENTRIES = 100_000_000  # kernels x steps x (states + controls) x (1 + states)
 MAX_SAMPLED_NUMBERS = 300_000_000  # 2.4 GB
+LARGE_INPUT = 1_000_000  # numbers; for fewer, asking how much memory is left is not worth its time
+BYTES_IN_USE = 24  # for each number: itself, and two working copies
 
+PLAIN_UNITS = ("", "dimensionless", "rad", "radian")  # whose numbers mean what gmlib takes them to
 ROUNDING = 1e-6  # relative; wide enough for float32
 
 Entry = TypeVar("Entry", bound=np.generic)
@@ -35,10 +40,17 @@ def frozen(array: NDArray[Entry]) -> NDArray[Entry]:
     return array
 
 
-def as_array(name: str, value: Any) -> Array:
-    """A private float64 copy of `value`, with every entry finite."""
+def as_array(name: str, value: Any, gaps: bool = False) -> Array:
+    """A private float64 copy of `value`, with every entry finite, or NaN if it may have `gaps`."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a number in each")
+    if unit := unit_of(value):
+        raise ValueError(
+            f"{name} carries the unit {unit}, which gmlib would ignore; expected plain numbers. "
+            "Convert it to the units of your model, with angles in radians"
+        )
+    if (size := _size(value)) > LARGE_INPUT:
+        as_rows(f"the number of entries of {name}", size, 1)
     try:
         array = np.asarray(value.toarray() if sparse.issparse(value) else value)
         if value is None or array.dtype.kind not in "fiuO":
@@ -50,10 +62,39 @@ def as_array(name: str, value: Any) -> Array:
         ) from None
     if array.size == 0:
         raise ValueError(f"{name} is empty; expected at least one number")
-    if not np.isfinite(array).all():
-        where = f" at index {np.argwhere(~np.isfinite(array))[0].tolist()}" if array.ndim else ""
+    if (wrong := np.isinf(array) if gaps else ~np.isfinite(array)).any():
+        where = f" at index {np.argwhere(wrong)[0].tolist()}" if array.ndim else ""
         raise ValueError(f"{name} is NaN or infinite{where}; expected finite numbers")
     return array
+
+
+def unit_of(value: Any) -> str | None:
+    """The unit of a quantity, as astropy, pint and unyt make them, or of one inside a list."""
+    if isinstance(value, list | tuple):
+        inner = (unit_of(entry) for entry in value if not isinstance(entry, float | int))
+        return next(filter(None, inner), None)
+    if type(value) is np.ndarray or hasattr(value, "attrs"):  # to pandas, `unit` may be a column
+        return None
+    unit = getattr(value, "unit", getattr(value, "units", None))
+    return None if unit is None or str(unit) in PLAIN_UNITS else str(unit)
+
+
+def _size(value: Any) -> int:
+    """The number of entries of what may take far less memory than an array of them would."""
+    if isinstance(value, range):
+        return (value.stop - value.start) // value.step
+    return math.prod(value.shape) if isinstance(value, np.ndarray) or sparse.issparse(value) else 0
+
+
+def as_rows(name: str, value: ArrayLike, width: int) -> int:
+    """A count of rows of `width` numbers, if they fit the size limit and the free memory."""
+    count = as_count(name, value, MAX_SAMPLED_NUMBERS // width)
+    if count * width > LARGE_INPUT and (size := BYTES_IN_USE * count * width) > memory.available():
+        raise ValueError(
+            f"{name} is {count:,}, above the size limit: that takes about {size / 1e9:.3g} GB of "
+            f"memory, and this process has {memory.available() / 1e9:.3g} GB left"
+        )
+    return count
 
 
 def as_number(name: str, value: ArrayLike) -> float:
@@ -93,6 +134,8 @@ def as_vector(name: str, value: ArrayLike, length: int | None = None) -> Array:
 
 def as_indices(name: str, value: Any, last: int, first: int = 0) -> list[int]:
     """Whole numbers from `first` to `last`."""
+    if isinstance(value, range) and value:  # its ends are checked before it is laid out
+        as_indices(name, [value[0], value[-1]], last, first)
     numbers = as_vector(name, list(value) if isinstance(value, set | frozenset) else value)
     wrong = numbers[(numbers < first) | (numbers > last) | (numbers != np.round(numbers))]
     if wrong.size:
@@ -100,9 +143,9 @@ def as_indices(name: str, value: Any, last: int, first: int = 0) -> list[int]:
     return [int(number) for number in numbers]
 
 
-def as_points(name: str, value: ArrayLike, dimension: int) -> Array:
+def as_points(name: str, value: ArrayLike, dimension: int, gaps: bool = False) -> Array:
     """Points along the last axis. A column vector is one point."""
-    points = as_array(name, value)
+    points = as_array(name, value, gaps)
     if dimension == 1 and points.shape[-1:] != (1,):
         return points[..., None]
     if dimension > 1 and points.shape == (dimension, 1):

@@ -50,6 +50,13 @@ class Navigation:
             self, C=C, noise=noise, initial_error=inputs.as_semidefinite("initial_error", error)
         )
 
+    def check(self, initial: Distribution, horizon: int) -> None:
+        """Refuse a start or a horizon that does not go with these sensors."""
+        if self.C.shape[-1] != (n := initial.dimension):
+            raise ValueError(f"navigation: C must have {n} columns; got shape {self.C.shape}")
+        self.sensors(horizon)
+        self.estimate(initial)
+
     def sensors(self, horizon: int) -> tuple[Array, Array]:
         """C and a root of the noise, for each of the steps 1..N."""
         for name, part in (("C", self.C), ("noise", self.noise)):
@@ -63,8 +70,6 @@ class Navigation:
     def filtered(self, model: LinearModel) -> LinearModel:
         """The model of the estimate, with the filter's gains and the root of its error."""
         (horizon, n, m), p = model.shape, self.C.shape[-2]
-        if self.C.shape[-1] != n:
-            raise ValueError(f"navigation: C must have {n} columns; got shape {self.C.shape}")
         errors, updates, gains = [root(self.initial_error)], np.zeros((horizon, n, p)), []
         for k, (C, noise) in enumerate(zip(*self.sensors(horizon), strict=True)):
             carried = model.advance(k, errors[k], np.zeros((m, n)), mean=False)[0]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gmlib.support.inputs import unit_of
 from gmlib.support.linalg import Array, Indices, nonzero_or
 
 AGREEMENT = 1e-12  # relative, between a whole-array call and a single one
@@ -165,6 +166,9 @@ class UserFunction:
         except Exception as error:
             what = f"{self.name} raised {type(error).__name__}: {error}"
             raise DynamicsError.at(what, k, x, u) from error
+        if self._single is None and (unit := unit_of(result)):
+            what = f"{self.name} returned the unit {unit}; expected plain numbers"
+            raise DynamicsError.at(what, k, x, u)
         try:
             value = _as_numbers(result)
         except (TypeError, ValueError):
