@@ -18,6 +18,7 @@ from gmlib.support.linalg import Array
 
 Columns = Sequence[int | str] | int | str | None
 
+NO_HEADER = "there is no header; if a preamble hides it, skip_rows= says where that ends"
 LOOKALIKES = str.maketrans("\u2212\u00a0\u202f", "-  ", "\ufeff\x1a")
 
 
@@ -112,7 +113,7 @@ def _choose(columns: Any, headers: Sequence[Sequence[str]], width: int) -> list[
             continue
         names = next((list(row) for row in reversed(headers) if column.strip() in row), [])
         if names.count(column.strip()) != 1:
-            found = f"the header is {list(headers[-1])}" if headers else "there is no header"
+            found = f"the header is {list(headers[-1])}" if headers else NO_HEADER
             raise ValueError(
                 f"columns: {'several' if names else 'no'} columns named {column!r}; {found}"
             )

@@ -89,8 +89,7 @@ class Table:
         spelt = re.sub(r"([+-])(?<=[\d.].)", r"e\1", "\n".join(np.ravel(cells)).translate(spelling))
         numbers = np.array(spelt.split(), dtype=float).reshape(cells.shape)
         self._refuse(cells, ~np.isfinite(numbers), "expected a finite number")
-        totals = _matches(data.iloc[:, :1], r"(?i)(?:total|sum|mean|average|std):?")
-        self._refuse(data, totals, "a summary is no sample; put # before the row")
+        self._refuse(data, _summaries(data, chosen), "a summary is no sample; put # before the row")
         self._check_ambiguity(data)
         return numbers
 
@@ -159,6 +158,24 @@ def _matches(cells: pd.DataFrame, pattern: str) -> np.ndarray:
     shapes = "\0".join(np.ravel(cells)).translate(str.maketrans("23456789", "1" * 8)).split("\0")
     found = {shape: bool(re.fullmatch(pattern, shape)) for shape in set(shapes)}
     return np.fromiter(map(found.get, shapes), bool, cells.size).reshape(cells.shape)
+
+
+def _summaries(data: pd.DataFrame, chosen: list[int]) -> np.ndarray:
+    """The labels of statistics: where a column that labels the samples changes its kind for good.
+
+    The kinds are a number, text with a digit, other text, and nothing. Among other text, only the
+    usual words can be told from a sample's name.
+    """
+    kinds = np.sum([_matches(data, pattern) for pattern in (NUMBER, r".*\d.*", r".+")], axis=0)
+    changed = np.logical_and.accumulate((kinds != kinds[0])[::-1])[::-1]
+    counting = [
+        _counts(data[c][~changed[:, c]].tolist()) and not changed[1:2, c].all() for c in data
+    ]
+    labels = (
+        (np.array(counting) | (data.columns == 0)) & ~data.columns.isin(chosen) & (kinds[0] > 1)
+    )
+    usual = _matches(data, r"(?i)(?:total|sum|mean|average|std):?") & (data.columns == 0)
+    return (changed & labels) | usual
 
 
 def _counts(cells: list[str]) -> bool:
