@@ -77,28 +77,22 @@ class Controller:
         self.step = 0
         self.kernel: Indices | None = None
         self.estimate: Array | None = None
-        self._predicted: Array  # the filter's estimate before the measurement
+        self._last: tuple[Array, Array]  # the states, or their estimates, and the controls
         self._undisturbed: Array  # where the run would be without noise
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike | None) -> Array:
         policy, k = self._policy, self.step
         if k == len(policy.feedforward):
             raise ValueError(
                 f"the controller was called past its horizon of {k} steps; "
                 "policy.controller() makes a new one"
             )
-        navigation = policy.navigation if k else None
-        size = policy.system.state_dimension if navigation is None else navigation.C.shape[-2]
-        x = inputs.as_points("x" if navigation is None else "the measurement", x, size)
-        states = x.reshape(-1, size)
         if self.kernel is None:
-            self._start(states)
+            x = inputs.as_points("x", x, policy.system.state_dimension)  # type: ignore[arg-type]
+            self._start(states := x.reshape(-1, x.shape[-1]))
             self.kernel = self._drawn.reshape(x.shape[:-1])
-        elif x.shape[:-1] != self.kernel.shape:
-            shape = (*self.kernel.shape, size)
-            raise ValueError(f"x must keep the shape of the first call, {shape}; got {x.shape}")
         else:
-            states = self._filter(states)
+            states = self._filter(self._measurements(x, self.kernel.shape))
 
         controls = policy.feedforward[k] + policy.offsets[:, k].take(self._drawn, axis=0)
         controls += apply_each(policy.gains[:, k], self._departure, self._drawn)
@@ -107,22 +101,35 @@ class Controller:
             self._undisturbed = policy.model.step(k, self._undisturbed, controls, self._drawn)
             controls += apply_each(policy.noise_gains[:, k], eta, self._drawn)
         if policy.navigation is not None:
-            self.estimate = states.reshape(*x.shape[:-1], -1)
-            self._predicted = policy.model.step(k, states, controls, self._drawn)
-        self.step += 1
-        return controls.reshape(*x.shape[:-1], -1)
+            self.estimate = states.reshape(*self.kernel.shape, -1).copy()
+        self._last, self.step = (states, controls), k + 1
+        return controls.reshape(*self.kernel.shape, -1).copy()
+
+    def _measurements(self, given: ArrayLike | None, runs: tuple[int, ...]) -> Array:
+        """A row for each run, with NaN where nothing came."""
+        navigation = self._policy.navigation
+        name, size = "x", self._policy.system.state_dimension
+        if navigation is not None:
+            name, size = "the measurement", navigation.noise.shape[-1]
+        if given is None or (isinstance(given, float | np.floating) and np.isnan(given)):
+            return np.full((len(self._drawn), size), np.nan)
+        if (values := inputs.as_points(name, given, size, gaps=True)).shape[:-1] != runs:
+            raise ValueError(
+                f"x must keep the shape of the first call, {(*runs, size)}; got {values.shape}"
+            )
+        return values.reshape(-1, size)
 
     def _filter(self, measurements: Array) -> Array:
-        """The estimates (samples, n) that this step's measurements lead to."""
-        navigation, gains, k = (
-            self._policy.navigation,
-            self._policy.model.filter_gains,
-            self.step - 1,
-        )
-        if navigation is None or gains is None:
+        """The estimates (samples, n) that they lead to. What is missing is taken as predicted."""
+        policy, k, missing = self._policy, self.step - 1, np.isnan(measurements)
+        if policy.navigation is None and not missing.any():
             return measurements
-        C = navigation.C if navigation.C.ndim == 2 else navigation.C[k]
-        return self._predicted + (measurements - self._predicted @ C.T) @ gains[k].T
+        predicted = policy.model.step(k, *self._last, self._drawn)
+        if policy.navigation is None:
+            return np.where(missing, predicted, measurements)
+        C = policy.navigation.C if policy.navigation.C.ndim == 2 else policy.navigation.C[k]
+        innovations = np.where(missing, 0, measurements - predicted @ C.T)
+        return predicted + innovations @ np.asarray(policy.model.filter_gains)[k].T
 
     def _start(self, states: Array) -> None:
         self._drawn = draw_kernels(self._policy.kernels, states, self._rng)

@@ -65,3 +65,29 @@ def test_simulation_flies_the_users_own_states(paper, uniform):
     assert uniform.simulate(5, initial_states=paper.initial.mean).states.shape == (5, 21, 4)
     with pytest.raises(ValueError, match="samples is 5, but there are 3"):
         uniform.simulate(5, initial_states=paper.initial.means)
+
+
+@pytest.mark.parametrize("nothing", [None, np.nan, [np.nan, np.nan], [None, None]])
+@pytest.mark.parametrize("navigation", [None, gm.Navigation(np.eye(2), *[1e-4 * np.eye(2)] * 2)])
+def test_without_a_measurement_it_predicts(navigation, nothing):
+    A, B = np.array([[1, 0.5], [0, 1]]), np.array([[0.125], [0.5]])
+    laws = gm.Gaussian([0, 0], 0.01 * np.eye(2)), gm.Gaussian([3, 0], 0.002 * np.eye(2))
+    problem = gm.Problem(gm.LinearSystem(A, B, 0.01 * np.eye(2)), 6, *laws, navigation=navigation)
+    policy, start = gm.solve(problem).policy, np.array([0.05, 0.01])
+    blind, told = policy.controller(0), policy.controller(0)
+    predicted = A @ start + B @ blind(start)
+    told(start)
+    assert blind(nothing) == pytest.approx(told(predicted))
+    assert navigation is None or blind.estimate == pytest.approx(predicted)
+    with pytest.raises(ValueError, match="x "):
+        policy.controller(0)(nothing)  # nothing predicts the start
+
+
+def test_in_a_batch_only_the_entries_that_are_missing_are_predicted():
+    laws, eye = [gm.Gaussian([0, 0], np.eye(2))] * 2, np.eye(2)
+    sensor = gm.Navigation(eye, 0.25 * eye, 0.25 * eye)  # the first gain is a half
+    problem = gm.Problem(gm.LinearSystem(eye, eye), 2, *laws, navigation=sensor)
+    controller = gm.solve(problem).policy.controller(0)
+    controller(np.zeros((2, 2)))
+    controller([[2, np.nan], [4, 6]])
+    assert controller.estimate == pytest.approx(np.array([[1, 0], [2, 3]]), abs=1e-6)
