@@ -16,6 +16,10 @@ Objective = tuple[cp.Expression, list[cp.Constraint]]
 
 # Where the worst kernel sets the cost, the others' fuel counts this much, so that none is wasted.
 TIE_BREAK = 2e-3
+# The fuel is at most that of the means, plus the sum of the deviations times the root of a Gaussian
+# quadratic form, with a trace of at most m and eigenvalues of at most 1. From this quantile on, no
+# such form exceeds a chi-square of m degrees. Below it some do, so its bound serves there too.
+LEAST_QUANTILE = 0.8
 
 
 class Cost(ABC):
@@ -161,7 +165,9 @@ class FuelCost(Cost):
         return fuel.sum(axis=1)
 
     def _chi(self, m: int) -> float:
-        return float(tails.quantile(1 - np.asarray(self.quantile), "gaussian", m))
+        return float(
+            tails.quantile(1 - np.maximum(self.quantile or 0, LEAST_QUANTILE), "gaussian", m)
+        )
 
     def __repr__(self) -> str:
         return "FuelCost()" if self.quantile is None else f"FuelCost(quantile={self.quantile:g})"

@@ -30,3 +30,13 @@ def test_a_kernel_that_is_not_the_worst_wastes_nothing():
 def test_a_quantile_is_a_probability(quantile):
     with pytest.raises(ValueError, match="quantile"):
         gm.FuelCost(quantile=quantile)
+
+
+@pytest.mark.parametrize("m", [1, 2, 3])
+@pytest.mark.parametrize("quantile", [0.5, 0.7, 0.8, 0.9])
+def test_it_is_a_bound_at_low_quantiles_where_the_steps_are_independent(quantile, m):
+    eye = np.eye(m)
+    laws = gm.Gaussian(0 * eye[0], eye), gm.Gaussian(0 * eye[0], 1.01 * eye)
+    problem = gm.Problem(gm.LinearSystem(2 * eye, eye, eye), 3, *laws, gm.FuelCost(quantile))
+    solution = gm.solve(problem)
+    assert np.quantile(solution.simulate(20_000, seed=0).fuel, quantile) <= solution.cost
