@@ -135,9 +135,11 @@ class CovarianceDecisions(Decisions):
             1e-3 * np.minimum(nonzero_or(widest, np.inf), scaling.tolerance)[..., None] * np.eye(n)
         )
         for k in range(horizon + 1):
+            # Where the state is known, no gain can give the control a variance.
+            frames[:, k, n:, n:] *= start.any(axis=(1, 2), keepdims=True)
             frames[:, k, :n, :n] = X = compressed(start, least)
             if k < horizon:
                 frames[:, k, n:, :n] = K[:, k] @ X
                 carried = model.advance(k, frames[:, k, :n], frames[:, k, n:], mean=False)
-                start = compressed(carried, model.D[:, k])
+                start = compressed(carried * start.any(axis=(1, 2), keepdims=True), model.D[:, k])
         return frames

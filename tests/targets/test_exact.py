@@ -97,3 +97,10 @@ def test_a_cost_that_leaves_variance_free_still_ends_exactly(cost):
     disc = gm.KeepOut([0, 0], 1, eye[:2], risk=0.01)
     end = gm.solve(gm.Problem(system, 10, *laws, cost, disc, "exact")).states[-1]
     assert end.covariance == pytest.approx(0.01 * eye, abs=1e-7)
+
+
+def test_noise_takes_a_known_start_to_an_exact_target():
+    """Only u_1 = K x_1 can widen it, with (1 + K)^2 0.01 + 0.01 = 1."""
+    laws = gm.Gaussian(0, 0), gm.Gaussian(0, 1)
+    solution = gm.solve(gm.Problem(gm.LinearSystem(1, 1, 0.1), 2, *laws, terminal="exact"))
+    assert solution.cost == pytest.approx(0.01 * (np.sqrt(99) - 1) ** 2, rel=1e-5)
