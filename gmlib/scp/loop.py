@@ -70,10 +70,7 @@ def scvx(
             continue
         yield (trial := step.trial)
 
-        # Extrapolated tangents can overshoot to the same cost. Then the change before is large.
-        reference = subproblem.reference
-        extrapolated = reference and reference.extrapolation and not trial.answer.exact
-        stationary = step.change <= 1 and (not extrapolated or last_change <= 10)
+        stationary = _is_stationary(subproblem, step, last_change, settings)
         if stationary and trial.feasible:
             return
         if _has_stalled(previous, step, stationary, settings):
@@ -127,6 +124,21 @@ def _step(
     planner.setup.log.record(row)
     change = abs(before.lagrangian - actual.lagrangian) / tolerance
     return Step(trial, merit, ratio, before.merit - actual.merit, change)
+
+
+def _is_stationary(
+    subproblem: Subproblem, step: Step, last_change: float, settings: Settings
+) -> bool:
+    """Whether the cost has changed by no more than the tolerance, and has little left to gain."""
+    reference = subproblem.reference
+    if not (reference and reference.extrapolation) or step.trial.answer.exact or step.change > 1:
+        return step.change <= 1
+    # Extrapolated tangents can overshoot to the same cost. Then the change before is large.
+    if last_change > 10:
+        return False
+    # They converge linearly at best, so the changes to come add up like a geometric series.
+    rate = min(step.change / max(last_change, 1e-9), settings.slowest_rate)
+    return bool(subproblem.virtual_control) or step.change * rate / (1 - rate) <= settings.remainder
 
 
 def _has_stalled(

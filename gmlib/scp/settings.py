@@ -10,6 +10,10 @@ class Settings:
     # When to stop. The manual promises 0.2% of the optimum, and the iteration converges linearly,
     # so the last step has to gain a tenth of that.
     tolerance: float = 2e-4
+    # Where the steps shrink slowly, those to come may add up to this many tolerances, at a rate of
+    # at most the second number. The sum errs low by half, since the rate itself rises.
+    remainder: float = 3.0
+    slowest_rate: float = 0.95
     least_change: float = 1e-8  # of the cost's unit; the solver resolves no less
     max_iterations: int = 200  # the slowest orbit that we know takes 120
     # The first stage is cheap, and whatever it leaves to gain costs an expensive program each time.

@@ -136,3 +136,12 @@ def test_the_ring_has_its_published_cost():
 
 def test_the_rendezvous_has_its_cost():
     assert_flies(reference_cases.solved("long_rendezvous_20"))
+
+
+def test_a_slow_descent_is_followed_to_a_fifth_of_a_percent():
+    """With a stable A, the last control does all the work in the optimum."""
+    a, sigma, horizon = 0.998, 0.01, 70
+    laws = gm.Gaussian(0, 1), gm.Gaussian(0, 0.5)
+    solution = gm.solve(gm.Problem(gm.LinearSystem(a, 1, sigma), horizon, *laws, gm.FuelCost()))
+    coasting = a ** (2 * horizon) + sigma**2 * np.sum(a ** (2 * np.arange(1, horizon)))
+    assert solution.cost == pytest.approx(np.sqrt(coasting) - np.sqrt(0.5 - sigma**2), rel=2e-3)
