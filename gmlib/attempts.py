@@ -34,10 +34,16 @@ def attempt(problem: Problem, options: Options, any_policy: bool = False) -> tup
     if problem.terminal == "exact":
         exact.require_reachable(problem)
     uneven, failed = options.own_risks or options.method == "optimized", []
+    refusal: ValueError | None = None
     for routes in pairings(problem, uneven, replace(options, feedforward=None).planner):
         if options.feedforward == "shared" and problem.terminal == "exact":
             exact.require_sharing(problem, routes)
         planner = options.planner(problem, routes)
+        try:
+            options.subproblem(planner)
+        except ValueError as error:  # the user's risks may be for the routes of another pairing
+            refusal = refusal or error
+            continue
         if (record := _search(planner, options, any_policy)).best is not None:
             return planner, record
         failed.append((planner, record))
@@ -45,6 +51,8 @@ def attempt(problem: Problem, options: Options, any_policy: bool = False) -> tup
             planner = replace(options, exact_form=True).planner(problem, routes)
             if (record := _search(planner, options, any_policy)).best is not None:
                 return planner, record
+    if refusal and not failed:
+        raise refusal
     return failed[0]
 
 
