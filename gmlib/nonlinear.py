@@ -5,7 +5,9 @@ risk, or change the inflation of the linearisation error. Too little inflation m
 and too much finds no policy, so that is bisected.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from gmlib.attempts import attempt, resume
 from gmlib.diagnosis import local_search
 from gmlib.options import Options
 from gmlib.problem import Problem
+from gmlib.program.iterate import Iterate
 from gmlib.program.record import Record
 from gmlib.scp.loop import NotFoundError
 from gmlib.simulation import closed_loop, nonlinear_plant
@@ -37,17 +40,31 @@ class Outcome(NamedTuple):
 
 def steer(problem: Problem, options: Options) -> Outcome:
     """If no policy can be confirmed, one that nothing speaks against is returned as unconfirmed."""
+    if isinstance(found := _rounds(problem, options), Outcome):
+        return found
+    raise found()
+
+
+def _trial(problem: Problem, options: Options) -> Iterate | None:
+    found = _rounds(problem, options)
+    return found.record.best if isinstance(found, Outcome) else None
+
+
+def _rounds(problem: Problem, options: Options) -> Outcome | Callable[[], Exception]:
+    """Without a policy, a function that works out the error, which can take more solves."""
+    not_found = partial(local_search.not_found, options=options, solve=_trial)
     options, asked = replace(options, dynamics=problem.dynamics), problem
     planner, record = attempt(asked, options)
     least = 0.7 / problem.horizon  # the residual as plain white noise, less the headroom
-    too_little, too_much, last, unconfirmed, failure = 0.0, np.inf, None, None, None
+    too_little, too_much, last, unconfirmed = 0.0, np.inf, None, None
+    failure: Callable[[], Exception] | None = None
     for seed in range(ROUNDS):
         if seed:
             planner, record = resume(
                 asked, options, planner, last, slight=options.inflation == planner.setup.inflation
             )
         if record.best is None:
-            failure = failure or local_search.not_found(planner, options, record.failure)
+            failure = failure or partial(not_found, planner, failure=record.failure)
             too_much = options.inflation
             if unconfirmed or too_much <= least or not _may_be_the_model(record.failure):
                 break
@@ -68,7 +85,7 @@ def steer(problem: Problem, options: Options) -> Outcome:
                 unconfirmed = Outcome(record, verdict.flown, fingerprint)
                 if np.isnan(verdict.aims).all():
                     return unconfirmed
-            failure = local_search.not_kept(problem, verdict)
+            failure = partial(local_search.not_kept, problem, verdict, last)
             asked, options = _with_less_risk(asked, options, verdict)
             if any(arrival.narrow for arrival in verdict.missed):
                 too_much = options.inflation
@@ -78,9 +95,7 @@ def steer(problem: Problem, options: Options) -> Outcome:
                 continue
         between = np.sqrt(too_little * min(too_much, INFLATION_GROWTH**2 * too_little))
         options = replace(options, inflation=max(between, least))
-    if unconfirmed is None:
-        raise failure or local_search.not_found(planner, options, None)
-    return unconfirmed
+    return unconfirmed or failure or partial(not_found, planner, failure=None)
 
 
 def _may_be_the_model(failure: Exception | None) -> bool:

@@ -110,7 +110,7 @@ def solve_quietly(
             problem, options
         )
         if record.best is None and options.fixed_gains:
-            raise not_found(planner, options, record.failure)
+            raise not_found(planner, options, record.failure, lambda *a: attempt(*a)[1].best)
         if record.best is None:
             raise explain(planner, options, record.failure or SolverError("no policy was found"))
     return _solution(problem, options.log, record)

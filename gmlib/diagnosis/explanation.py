@@ -58,7 +58,9 @@ class _Case:
         self.optimized, self.exact = options.method == "optimized", planner.goals[0].exact
         self.risk = "uniform risk" if not options.own_risks else "the given allocation"
         self.risk = 'allocation="optimized"' if self.optimized else self.risk
-        self.outside = least_margin(planner.goals, planner.problem.cells) < -EDGE
+        # A mean outside a convex set puts half the runs outside. A small zone may catch only few.
+        convex = [cells for cells in planner.problem.cells if cells.convex]
+        self.outside = least_margin(planner.goals, convex) < -EDGE
         self.goals = planner.goals
         self.together = self.trials.least_relaxation(requirements(planner.subproblem(())))
 

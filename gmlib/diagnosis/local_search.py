@@ -1,10 +1,12 @@
 """What to say when a nonlinear problem, or one with fixed gains, gives no policy."""
 
-from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
 
+from gmlib.diagnosis.jumps import jump
+from gmlib.diagnosis.local_remedies import Solve, remedy
+from gmlib.diagnosis.relaxation import Requirement
 from gmlib.goals import EDGE
 from gmlib.options import Options
 from gmlib.problem import Problem
@@ -26,8 +28,10 @@ SIGN = "Your gains K act as u = mean + K (x - mean), so check their sign."
 ELSEWHERE = "Another guess= may lead the search elsewhere."
 
 
-def not_found(planner: Planner, options: Options, failure: Exception | None) -> Exception:
-    """The error for a search that ended without a policy."""
+def not_found(
+    planner: Planner, options: Options, failure: Exception | None, solve: Solve
+) -> Exception:
+    """The error for a search that ended without a policy. `solve` tries out a remedy."""
     problem = planner.problem
     for goal, (c, cells) in product(planner.goals, enumerate(problem.cells)):
         if goal.margin(cells) <= EDGE:  # the one failure that does not depend on the dynamics
@@ -35,12 +39,22 @@ def not_found(planner: Planner, options: Options, failure: Exception | None) -> 
                 f"No policy was found: the mean of the {goal.name} is not inside "
                 f"{problem.label(c)}. Move it, or leave its step out of that constraint's steps=."
             )
-    hints = [] if problem.linear else [NARROWER, ELSEWHERE]
+    last = failure.iterate if isinstance(failure, NotFoundError) else None
+    hints = [] if problem.linear else [_on_dynamics(problem, last), ELSEWHERE]
     if options.fixed_gains:
         hints.insert(0, FREE_GAINS if isinstance(options.feedback, str) else f"{SIGN} {FREE_GAINS}")
-    if isinstance(failure, NotFoundError) and (broken := list(_broken(problem, failure.iterate))):
-        lines = [f"A local search found no policy. {NO_PROOF} Its last iterate:", *broken]
-        return InfeasibleError("\n".join([*lines, " ".join(["Loosen that.", *hints])]))
+    broken = {} if last is None else _broken(problem, last)
+    suspects = {r: amount for r, (amount, _) in broken.items()}
+    changes = []
+    if last is not None and (suspects := suspects or dict.fromkeys(range(len(problem.cells)), 0.0)):
+        changes = remedy(problem, options, suspects, solve)
+    if changes or broken:
+        heading = "This change works:" if len(changes) == 1 else "These changes work together:"
+        lines = changes or [line for _, line in broken.values()]
+        found = f"A local search found no policy. {NO_PROOF}"
+        found += f" {heading}" if changes else " Its last iterate:"
+        advice = " ".join(hints if changes else ["Loosen that.", *hints])
+        return InfeasibleError("\n".join([found, *lines, advice]).strip())
     if isinstance(failure, NotFoundError) and (excess := overspent(failure.iterate)):
         found = f"A local search found no split of the risk: its best needs {1 + excess:.3g} times"
         return InfeasibleError(" ".join([found, "the budget.", NO_PROOF, *hints]))
@@ -55,7 +69,7 @@ def not_found(planner: Planner, options: Options, failure: Exception | None) -> 
     return SolverError(" ".join([found, NO_PROOF, *hints]))
 
 
-def not_kept(problem: Problem, verdict: Verdict) -> InfeasibleError:
+def not_kept(problem: Problem, verdict: Verdict, last: Iterate) -> InfeasibleError:
     """The error for a policy that its models accept and the runs on the true dynamics do not."""
     flown = verdict.flown
     broken = np.flatnonzero(flown.risks > flown.budgets).tolist()
@@ -63,16 +77,26 @@ def not_kept(problem: Problem, verdict: Verdict) -> InfeasibleError:
     faults += [str(arrival.fault) for arrival in verdict.missed[:2]]
     return InfeasibleError(
         "A local search found no policy that keeps its promises on the true dynamics. "
-        f"{NO_PROOF} Under the last one, {flown.samples:,} runs {', and '.join(faults)}. {NARROWER}"
+        f"{NO_PROOF} Under the last one, {flown.samples:,} runs {', and '.join(faults)}. "
+        + _on_dynamics(problem, last)
     )
 
 
-def _broken(problem: Problem, iterate: Iterate) -> Iterator[str]:
+def _on_dynamics(problem: Problem, last: Iterate | None) -> str:
+    """What about the dynamics may be the cause."""
+    return jump(problem, None if last is None else last.moments) or NARROWER
+
+
+def _broken(problem: Problem, iterate: Iterate) -> dict[Requirement, tuple[float, str]]:
+    """By how much an iterate misses each requirement that it does not meet, also in words."""
+    broken: dict[Requirement, tuple[float, str]] = {}
     each = zip(iterate.subproblem.cells, iterate.clearances, iterate.answer.risks, strict=True)
     for c, (cells, clearance, risks) in enumerate(each):
         if cells.convex and (short := -cells.slack(clearance, risks).min(axis=(0, 2))).max() > 0:
-            step = cells.steps[short.argmax()]
-            yield f"- lacks a margin of {short.max():.3g} in {problem.label(c)}, at step {step}"
+            where = f"{problem.label(c)}, at step {cells.steps[short.argmax()]}"
+            broken[c] = short.max(), f"- lacks a margin of {short.max():.3g} in {where}"
     for goal in iterate.subproblem.goals:
         if (error := spread_error(goal, iterate.moments)) > TERMINAL_TOLERANCE:
-            yield f"- has {(1 + error) ** 2:.3g} times the covariance of the {goal.name}"
+            line = f"- has {(1 + error) ** 2:.3g} times the covariance of the {goal.name}"
+            broken[goal.name] = error, line
+    return broken

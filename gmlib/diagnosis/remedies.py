@@ -29,7 +29,7 @@ MARGINS = (0.0, 0.003, 0.03, 0.3, 1.0)
 CONVEX_EFFORT, LOCAL_EFFORT, SPARE = 7.5, 6, 2e8
 
 
-class _SpentError(Exception):
+class SpentError(Exception):
     """Ends a question in the middle of its search."""
 
 
@@ -60,7 +60,7 @@ class Trials:
     def works(self, problem: Problem, **changes: Any) -> bool:
         """Whether `solve` would find a policy."""
         options = replace(self.options, log=Log(self._count_or_stop), **changes)
-        with suppress(ValueError, SolverError, _SpentError):
+        with suppress(ValueError, SolverError, SpentError):
             return attempt(problem, options, True)[1].best is not None
         return False
 
@@ -75,7 +75,7 @@ class Trials:
         """The least relaxation of these requirements, if that is found to be enough."""
         options = replace(self.options, log=Log(self._count_or_stop))
         planner = options.planner(self.problem, self._routes)
-        with suppress(InfeasibleError, SolverError, _SpentError):
+        with suppress(InfeasibleError, SolverError, SpentError):
             return least_relaxation(
                 planner, options.subproblem(planner), relaxed, options.method == "optimized"
             )
@@ -85,10 +85,10 @@ class Trials:
         """The lines of a change to all that is violated, or none if no margin makes it work."""
         for margin in self._margins if found.broken else ():
             amounts = {r: found.amounts(r, margin) for r in found.broken}
-            if self.works(_eased(self.problem, amounts)):
+            if self.works(eased(self.problem, amounts)):
                 self.smallest &= not margin
                 self._helped = True
-                return [_line(self.problem, r, a, found.touches(r)) for r, a in amounts.items()]
+                return [described(self.problem, r, a, found.touches(r)) for r, a in amounts.items()]
             if self._helped and not self.can_afford():
                 break
         return []
@@ -117,10 +117,11 @@ class Trials:
         self._count()
         if self._helped and self._programs > 1.5 * self._allowed:
             self.cut_short = True
-            raise _SpentError
+            raise SpentError
 
 
-def _eased(problem: Problem, amounts: dict[Requirement, Array]) -> Problem:
+def eased(problem: Problem, amounts: dict[Requirement, Array]) -> Problem:
+    """The problem with these relaxations, to the digits that `described` prints."""
     constraints = [
         constraint.eased(amounts[c]) if c in amounts else constraint
         for c, constraint in enumerate(problem.constraints)
@@ -139,7 +140,8 @@ def _eased(problem: Problem, amounts: dict[Requirement, Array]) -> Problem:
     return replace(problem, constraints=kept, target=target, waypoints=tuple(points))
 
 
-def _line(problem: Problem, requirement: Requirement, amounts: Array, touches: bool) -> str:
+def described(problem: Problem, requirement: Requirement, amounts: Array, touches: bool) -> str:
+    """The line of a message that states one relaxation."""
     if isinstance(requirement, str):
         what = "a target covariance" if requirement == "target" else "a covariance"
         return f"- {requirement}: {what} {_widening(amounts)} times as large"
