@@ -108,7 +108,15 @@ def corrected(subproblem: Subproblem, error: Array) -> Subproblem:
 
 
 def defects(planner: Planner, trial: Iterate) -> Array:
-    """g: the true defects of a trial's means, if it keeps the reference's spreads."""
+    """g: the true defects of a trial's means, if it keeps the reference's spreads.
+
+    A difference from the predicted ones that is only the function's rounding does not count.
+    """
+    xi, ends = virtual_control(trial), trial.moments.states[:, 1:, :, 0]
+    return xi + _dynamics(planner).beyond_rounding(_measured_defects(planner, trial) - xi, ends)
+
+
+def _measured_defects(planner: Planner, trial: Iterate) -> Array:
     subproblem = trial.subproblem
     assert subproblem.reference is not None
     assert subproblem.virtual_control is not None
@@ -136,7 +144,8 @@ def refitted(planner: Planner, iterate: Iterate, settings: Settings) -> Iterate:
     if subproblem.form == "path":
         model = linearization.tangent_model(_dynamics(planner), moments, subproblem.model.B)
         gaps = model.defects(moments.states[..., 0], moments.controls[..., 0])
-        error = largest(planner, iterate, gaps) / settings.path_tolerance
+        real = _dynamics(planner).beyond_rounding(gaps, moments.states[:, 1:, :, 0])
+        error = largest(planner, iterate, real) / settings.path_tolerance
         return replace(iterate, refit=Refit(model, moments, gaps, error, 0))
     gains = np.asarray(iterate.policy.noise_gains)
     refit, judge = _fit(planner, moments, gains, subproblem.model, settings)

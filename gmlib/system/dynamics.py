@@ -44,6 +44,11 @@ class Dynamics:
         """How many entries of w the white noise takes."""
         return self.terms * self.white.shape[1]
 
+    def beyond_rounding(self, errors: Array, states: Array) -> Array:
+        """What is left of errors in these states, less what the function's precision explains."""
+        rounding = 2 * self.function.precision * np.abs(states)
+        return errors - np.clip(errors, -rounding, rounding)
+
     def impatient(self) -> "Dynamics":
         """The same, for states that may be wild: it soon gives up on far more work than usual."""
         return replace(

@@ -21,6 +21,9 @@ from gmlib.system.integration import SCALED_TOLERANCE
 # pulse that lasts a 200th of a step.
 SUBSTEPS = 55
 AGREEMENT = 25  # tolerances of one substep, by which a whole step may differ: 0.005 of the scale
+# At the kinks of an interpolated table, the integrator's estimate of its error is a few times too
+# low. So a step that is off by up to SLIGHT times that agreement first gets only a few substeps.
+SLIGHT, FEW_SUBSTEPS = 10, 6
 MISSING_VARIANCE = 0.005  # in any direction; half of what the check allows a second moment
 MOST_TERMS = 64  # which hold a mode of about 17 periods in a step
 
@@ -44,13 +47,14 @@ def _with_substeps(dynamics: Dynamics, x: Array, u: Array) -> Dynamics:
     scaled, rates = SCALED_TOLERANCE * np.asarray(dynamics.scale), _rates(dynamics, u)
     tolerance, share = scaled + rounding, scaled / SUBSTEPS + rounding
     ends = _integrated(rates, x, share, first_step=0.618 / SUBSTEPS, max_step=1 / SUBSTEPS)
-    for substeps in (2 * SUBSTEPS, 8 * SUBSTEPS, None):
-        wrong = np.any(np.abs(dynamics.flow(x, u) - ends) > AGREEMENT * tolerance, axis=(1, 2))
-        if not wrong.any():
+    for substeps in (FEW_SUBSTEPS, 2 * SUBSTEPS, 8 * SUBSTEPS, None):
+        errors = np.max(np.abs(dynamics.flow(x, u) - ends) / (AGREEMENT * tolerance), axis=(1, 2))
+        if not (wrong := errors > 1).any():
             return dynamics
         if substeps:
             least = np.ones(len(x)) if dynamics.substeps is None else dynamics.substeps
-            dynamics = replace(dynamics, substeps=np.maximum(least, substeps * wrong))
+            needed = np.where(errors > SLIGHT, max(substeps, 2 * SUBSTEPS), substeps)
+            dynamics = replace(dynamics, substeps=np.maximum(least, needed * wrong))
     raise ValueError(
         f"two integrators disagree on step {wrong.argmax()}, by more than the target can bear: the "
         "rate has a very short pulse there, or is too rough or too sensitive. Shorten dt, or give "
