@@ -1,7 +1,7 @@
 """What a policy is to minimise."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -52,7 +52,16 @@ class Cost(ABC):
 
     def quadratic_weights(self, horizon: int, n: int, m: int) -> tuple[Array, Array]:
         """Q and R, per step, of a quadratic cost that likes similar controls. Sets the scaling."""
-        return np.zeros((horizon, n, n)), np.broadcast_to(np.eye(m), (horizon, m, m))
+        weights = self.fuel_weights(horizon)
+        return np.zeros((horizon, n, n)), (weights / weights.mean())[:, None, None] * np.eye(m)
+
+    def tracked(self, horizon: int, n: int) -> Array:
+        """The states (N, n) from which Q measures."""
+        return np.zeros((horizon, n))
+
+    def fuel_weights(self, horizon: int) -> Array:
+        """What |u_k| is multiplied by in the fuel, for each step."""
+        return np.ones(horizon)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -64,19 +73,34 @@ class QuadraticCost(Cost):
 
     Q: Array
     R: Array
+    reference: Array | None
     by_step = True
 
-    def __init__(self, Q: ArrayLike = 0, R: ArrayLike = 1) -> None:
-        inputs.store(self, Q=_as_weight("Q", Q), R=_as_weight("R", R))
+    def __init__(
+        self, Q: ArrayLike = 0, R: ArrayLike = 1, reference: ArrayLike | None = None
+    ) -> None:
+        path = None if reference is None else inputs.as_array("reference", reference)
+        inputs.store(self, Q=_as_weight("Q", Q), R=_as_weight("R", R), reference=path)
         if not (is_definite(self.R) if self.R.ndim > 1 else self.R.min() > 0):
             raise ValueError("R is singular; expected it to be positive definite")
 
     def quadratic_weights(self, horizon: int, n: int, m: int) -> tuple[Array, Array]:
         return _per_step("Q", self.Q, horizon, n), _per_step("R", self.R, horizon, m)
 
+    def tracked(self, horizon: int, n: int) -> Array:
+        if (path := self.reference) is None:
+            return super().tracked(horizon, n)
+        one = path.size == n and np.squeeze(path).ndim <= 1
+        if not one and path.shape != (horizon, n) and (path.shape, n) != ((horizon,), 1):
+            raise ValueError(
+                f"reference must be one state, {(n,)}, or one for each of the steps 0 to "
+                f"{horizon - 1}, {(horizon, n)}; got shape {path.shape}"
+            )
+        return np.broadcast_to(path.reshape(-1, n), (horizon, n))
+
     def value(self, moments: Moments[Array]) -> float:
         Q, R = self.quadratic_weights(*moments.shape)
-        x, u = moments.states[:, :-1], moments.controls
+        x, u = (moments.states + self._shift(moments))[:, :-1], moments.controls
         each = np.sum(x * (Q @ x), axis=(1, 2, 3)) + np.sum(u * (R @ u), axis=(1, 2, 3))
         return float(moments.weights @ each)
 
@@ -84,11 +108,19 @@ class QuadraticCost(Cost):
         Q, R = self.quadratic_weights(*moments.shape)
         share = np.sqrt(moments.weights / unit)[:, None, None, None]
         cost = moments.mean_square("control", share * root(R).mT)
-        return cost + moments.mean_square("state", share * root(Q).mT) if Q.any() else cost
+        errors = replace(moments, states=moments.states + self._shift(moments))
+        return cost + errors.mean_square("state", share * root(Q).mT) if Q.any() else cost
+
+    def _shift(self, moments: Moments[Array] | AffineMoments) -> Array:
+        """What takes the reference from the means of [mean, factor]."""
+        shift = np.zeros(moments.states.shape[1:])
+        shift[:-1, :, 0] = -self.tracked(*moments.shape[:2])
+        return shift
 
     def __repr__(self) -> str:
         Q, R = (f"{w:g}" if w.ndim == 0 else f"array{w.shape}" for w in (self.Q, self.R))
-        return f"QuadraticCost(Q={Q}, R={R})"
+        path = "" if self.reference is None else f", reference=array{self.reference.shape}"
+        return f"QuadraticCost(Q={Q}, R={R}{path})"
 
 
 @dataclass(frozen=True)
@@ -109,7 +141,7 @@ class NormCost(Cost):
         return moments.weights[kernel] @ cp.norm(means.rows(), axis=1)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FuelCost(Cost):
     """sum_k sum_i alpha_i sqrt(|mean|^2 + trace cov), an upper bound on E sum_k |u_k|.
 
@@ -118,9 +150,13 @@ class FuelCost(Cost):
     """
 
     quantile: float | None = None
+    weights: ArrayLike | None = None
     by_step = True
 
     def __post_init__(self) -> None:
+        if self.weights is not None:
+            inputs.store(self, weights=(weights := inputs.as_vector("weights", self.weights)))
+            inputs.as_positive("weights", weights.min())
         if self.quantile is not None:
             inputs.store(self, quantile=(quantile := inputs.as_number("quantile", self.quantile)))
             if not 0.5 <= quantile < 1:
@@ -132,9 +168,18 @@ class FuelCost(Cost):
     def padding(self) -> float:
         return 0.0 if self.quantile is None else TIE_BREAK
 
+    def fuel_weights(self, horizon: int) -> Array:
+        weights = np.asarray(1.0 if self.weights is None else self.weights)
+        if weights.size not in (1, horizon):
+            raise ValueError(
+                f"weights must be one number, or one for each of the {horizon} steps; "
+                f"got {weights.size}"
+            )
+        return np.broadcast_to(weights, horizon)
+
     def value(self, moments: Moments[Array]) -> float:
         if self.quantile is None:
-            return float(moments.weights @ np.linalg.norm(moments.controls, axis=(2, 3)).sum(1))
+            return fuel_bounds(moments, self.fuel_weights(moments.shape[0]))[1]
         return float(self._each(moments)[moments.weights > 0].max())
 
     def score(self, moments: Moments[Array]) -> float:
@@ -144,13 +189,16 @@ class FuelCost(Cost):
 
     def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
         kernel, step = moments.every_control()
-        return moments.weights[kernel] @ moments.root_mean_square("control", kernel, step, unit)
+        weights = self.fuel_weights(moments.shape[0])
+        sizes = moments.root_mean_square("control", kernel, step, unit / weights.mean())
+        return (moments.weights[kernel] * weights[step] / weights.mean()) @ sizes
 
     def objective(self, moments: AffineMoments, unit: float) -> Objective:
         if self.quantile is None:
             return super().objective(moments, unit)
         (horizon, _, m), (kernel, step) = moments.shape, moments.every_control()
-        G, spreads = np.tile(np.eye(m) * horizon / unit, (len(step), 1, 1)), cp.Variable(len(step))
+        G = self.fuel_weights(horizon)[step, None, None] * np.eye(m) * horizon / unit
+        spreads = cp.Variable(len(step))
         fuel = (
             cp.norm(moments.mean("control", kernel, step, G).rows(), axis=1)
             + self._chi(m) * spreads
@@ -162,7 +210,7 @@ class FuelCost(Cost):
     def _each(self, moments: Moments[Array]) -> Array:
         means, factors = moments.controls[..., 0], moments.controls[..., 1:]
         fuel = np.linalg.norm(means, axis=2) + self._chi(moments.shape[2]) * spectral_norm(factors)
-        return fuel.sum(axis=1)
+        return fuel @ self.fuel_weights(moments.shape[0])
 
     def _chi(self, m: int) -> float:
         return float(
@@ -170,7 +218,25 @@ class FuelCost(Cost):
         )
 
     def __repr__(self) -> str:
-        return "FuelCost()" if self.quantile is None else f"FuelCost(quantile={self.quantile:g})"
+        parts = [] if self.quantile is None else [f"quantile={self.quantile:g}"]
+        parts += [] if self.weights is None else [f"weights=array{np.shape(self.weights)}"]
+        return f"FuelCost({', '.join(parts)})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, FuelCost) or type(other) is not type(self):
+            return NotImplemented
+        same_weights = np.array_equal(np.asarray(self.weights), np.asarray(other.weights))
+        return self.quantile == other.quantile and same_weights
+
+    def __hash__(self) -> int:
+        return hash(self.quantile)
+
+
+def fuel_bounds(moments: Moments[Array], weights: Array) -> tuple[float, float]:
+    """Jensen's bounds on E sum_k weights[k] |u_k|, from below and from above."""
+    sizes = (np.linalg.norm(u, axis=(2, 3)) for u in (moments.controls[..., :1], moments.controls))
+    low, high = (float(moments.weights @ each @ weights) for each in sizes)
+    return low, high
 
 
 def _as_weight(name: str, value: ArrayLike) -> Array:

@@ -216,6 +216,7 @@ class Problem:
                 f"{inputs.MAX_MOMENT_ENTRIES:,} fit; use fewer kernels, faces or steps"
             )
         self.cost.quadratic_weights(horizon, n, m)
+        self.cost.tracked(horizon, n)
         if self.navigation is not None:
             self.navigation.check(self.initial, horizon)
 

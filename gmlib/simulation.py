@@ -47,8 +47,9 @@ class Runs:
 
     @cached_property
     def fuel(self) -> Array:
-        """sum_k |u_k| of each run."""
-        return inputs.frozen(np.linalg.norm(self.controls, axis=2).sum(axis=1))
+        """sum_k |u_k| of each run, with the weights of a `FuelCost` that has some."""
+        weights = self.problem.cost.fuel_weights(self.problem.horizon)
+        return inputs.frozen(np.sum(weights * np.linalg.norm(self.controls, axis=2), axis=1))
 
     def __repr__(self) -> str:
         runs, steps = self.controls.shape[:2]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gmlib.constraints.cells import Cells
 from gmlib.constraints.keep_out import faced
-from gmlib.costs import FuelCost, NormCost
+from gmlib.costs import fuel_bounds
 from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.io import matlab, storage
 from gmlib.policy import Policy, propagate
@@ -104,7 +104,7 @@ class Solution:
     @cached_property
     def fuel_bounds(self) -> tuple[float, float]:
         """A lower and an upper bound on the expected fuel, E sum_k |u_k|."""
-        return NormCost().value(self._moments), FuelCost().value(self._moments)
+        return fuel_bounds(self._moments, self.problem.cost.fuel_weights(self.problem.horizon))
 
     @cached_property
     def risk_in_use(self) -> tuple[Array, ...]:

@@ -31,15 +31,25 @@ from gmlib.system.nonlinear import NonlinearSystem, Unsaved
 from gmlib.verification import recheck
 from gmlib.verification.flown import Flown
 
-FORMAT, VERSION = "gmlib.Solution", 2
-# What version 2 added to each class. In a file of version 1, these take their defaults.
-SINCE_VERSION_2 = {
-    "LinearSystem": ("drift", "dt", "state_names", "control_names", "time_name"),
-    "HalfPlanes": ("scope", "tails"),
-    "NormBound": ("scope", "tails"),
-    "FuelCost": ("quantile",),
-    "Problem": ("waypoints", "target_coordinates", "navigation"),
-    "Policy": ("navigation", "linearization"),
+FORMAT, VERSION = "gmlib.Solution", 3
+# What each version added to each class. In an older file, these take their defaults.
+ADDED = {
+    2: {
+        "LinearSystem": ("drift", "dt", "state_names", "control_names", "time_name"),
+        "HalfPlanes": ("scope", "tails"),
+        "NormBound": ("scope", "tails"),
+        "FuelCost": ("quantile",),
+        "Problem": ("waypoints", "target_coordinates", "navigation"),
+        "Policy": ("navigation", "linearization"),
+    },
+    3: {
+        "QuadraticCost": ("reference",),
+        "FuelCost": ("weights",),
+        "Problem": ("control_steps", "execution_error"),
+        "Navigation": ("steps",),
+        "LinearModel": ("sensors",),
+        "Fingerprint": ("measurements",),
+    },
 }
 CONTENTS = ("problem", "policy", "cost", "history", "allocation", "lower_bound", "solves")
 CONTENTS_SINCE_VERSION_2 = ("sides", "flown", "fingerprint")
@@ -88,7 +98,7 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
             ) from None
     if str(arrays.get("format")) != FORMAT:
         raise ValueError(f"{path} is not a gmlib solution: it has no format entry {FORMAT!r}")
-    if (version := str(arrays.get("version"))) not in ("1", str(VERSION)):
+    if (version := str(arrays.get("version"))) not in map(str, range(1, VERSION + 1)):
         raise ValueError(
             f"{path} has format version {version}, and this gmlib reads up to {VERSION}; "
             "if the file is newer, upgrade gmlib"
@@ -141,7 +151,6 @@ def _rebuild(key: str, arrays: dict[str, Any]) -> Any:
         return None
     if kind == "tuple":
         return tuple(_rebuild(f"{key}/{i}", arrays) for i in range(arrays[f"{key}/length"]))
-    names = [field.name for field in fields(CLASSES[kind])]
-    if arrays["version"] == 1:
-        names = [name for name in names if name not in SINCE_VERSION_2.get(kind, ())]
+    later = [ADDED[version].get(kind, ()) for version in ADDED if version > arrays["version"]]
+    names = [f.name for f in fields(CLASSES[kind]) if not any(f.name in added for added in later)]
     return CLASSES[kind](**{name: _rebuild(f"{key}/{name}", arrays) for name in names})

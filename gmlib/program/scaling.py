@@ -43,7 +43,8 @@ class Scaling:
         self.tolerance = tolerance = problem.state_scale
         self.control_unit = 1 / deviations(self._R).mean(0)
         aims = [(goal, goal.means[..., None]) for goal in goals]
-        self.feedback, self._pushes, one_deviation = self._design(aims, model.drift)
+        tracked = problem.cost.tracked(*model.shape[:2])
+        self.feedback, self._pushes, one_deviation = self._design(aims, model.drift, tracked)
         self._deviation = {"state": tolerance, "control": one_deviation * self.control_unit}
 
         noise = root(np.sum(model.D @ model.D.mT, axis=1))
@@ -109,7 +110,9 @@ class Scaling:
         """What one target deviation, or the control that makes one, is to the face of each cell."""
         return np.linalg.norm(cells.G * self._deviation[cells.constraint.on], axis=(-2, -1))
 
-    def _design(self, aims: list[tuple[Goal, Array]], drift: Array) -> tuple[Array, Array, float]:
+    def _design(
+        self, aims: list[tuple[Goal, Array]], drift: Array, tracked: Array
+    ) -> tuple[Array, Array, float]:
         """The Riccati recursion for u = feedback x + push, and a control that moves the state by
         one target deviation in one step."""
         model, x, u = self.model, self.tolerance, self.control_unit
@@ -135,7 +138,7 @@ class Scaling:
             feedback[:, k], pushes[:, k] = -response @ value @ a, response @ pull
             closed = a + b @ feedback[:, k]
             value = Q[k] + feedback[:, k].mT @ R[k] @ feedback[:, k] + closed.mT @ value @ closed
-            pull = closed.mT @ pull
+            pull = closed.mT @ pull + Q[k] @ (tracked[k] / x)[:, None]
         return u[:, None] * feedback / x, u[:, None] * pushes, float(one_deviation)
 
     def _size(self, controls: Array) -> float:
@@ -150,7 +153,7 @@ class Scaling:
         """The size of control that spreads a point out to the goal's deviations."""
         count, (p, n) = len(self.model.A), goal.G.shape
         ends = np.broadcast_to(np.diag(goal.deviations.mean(0)), (count, p, p))
-        pushes = self._design([(goal, ends)], 0 * self.model.drift)[1]
+        pushes = self._design([(goal, ends)], 0 * self.model.drift, 0 * self.model.drift[0])[1]
         return self._size(self._track(np.zeros((count, n, p)), pushes, mean=False)[1])
 
     def _detour(self, cells: Cells) -> float:

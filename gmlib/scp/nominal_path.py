@@ -106,7 +106,8 @@ def _promise(planner: Planner, first: Subproblem) -> float:
 
 def _quadratic_cost(planner: Planner, moments: Moments[Array]) -> float:
     Q, R = planner.problem.cost.quadratic_weights(*moments.shape)
-    x, u = moments.states[:, :-1], moments.controls
+    x, u = moments.states[:, :-1].copy(), moments.controls
+    x[..., 0] -= planner.problem.cost.tracked(*moments.shape[:2])
     return float(np.sum(x * (Q @ x)) + np.sum(u * (R @ u)))
 
 
