@@ -164,6 +164,13 @@ def as_choice(name: str, value: object, choices: Sequence[str]) -> str:
     return value
 
 
+def as_flag(name: str, value: object) -> bool:
+    """True or False, and nothing that merely counts as one."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r:.60}")
+    return bool(value)
+
+
 def as_names(name: str, value: Any, length: int) -> tuple[str, ...] | None:
     """A string for each coordinate, or None."""
     if value is None:

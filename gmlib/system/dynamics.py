@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from gmlib.support.linalg import Array, Indices
-from gmlib.system.integration import MAX_SUBSTEPS, Batch, integrate
+from gmlib.system.integration import INSET, MAX_SUBSTEPS, Batch, integrate
 from gmlib.system.user_function import UserFunction
 
 BLOCK = 60_000  # numbers in the states that are worked on at once, so that they stay in the cache
@@ -26,6 +26,7 @@ class Dynamics:
     dt: Array | None
     D: Array | UserFunction  # (n, d), (N, n, d) or a function
     white: Array  # (n, rank): a root of the noise intensity
+    impulsive: bool = False
 
     # The resolution, which `verification/resolution.py` refines where it falls short.
     scale: Array | None = None  # (n,): a length that matters, and so sets the tolerance
@@ -135,10 +136,20 @@ class Dynamics:
         substeps = np.ones(len(steps)) if self.substeps is None else self.substeps[steps]
         return Batch(steps, *intervals(self.dt, steps), substeps, self.most_substeps, x, u)
 
+    def after_impulse(self, steps: Indices, x: Array, u: Array) -> tuple[Array, Array]:
+        """The states (G, R, n) from which the steps are integrated, and the controls then held."""
+        if not self.impulsive:
+            return x, u
+        starts, lengths = intervals(self.dt, steps)
+        rows = _rows(np.concatenate([x, x], axis=1)), _rows(np.concatenate([u, 0 * u], axis=1))
+        rates = self.function.by_step(steps, *rows, starts + INSET * lengths)
+        driven, coasting = np.split(rates.reshape(len(x), -1, x.shape[-1]), 2, axis=1)
+        return x + (driven - coasting), 0 * u
+
     def _block(self, steps: Indices, x: Array, u: Array, white: Array | None) -> Array:
         if not self.continuous:
             return self.function.by_step(steps, _rows(x), _rows(u), steps).reshape(x.shape)
-        batch = self.batch(steps, x, u)
+        batch = self.batch(steps, *self.after_impulse(steps, x, u))
         if white is not None:
             white = white.reshape(*x.shape[:2], -1) / np.sqrt(batch.lengths)[:, None, None]
             batch = replace(batch, forcing=partial(self._white_noise, white))

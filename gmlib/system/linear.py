@@ -24,6 +24,8 @@ from gmlib.system.linear_model import LinearModel
 
 Names = Sequence[str] | None
 
+IMPULSES_NEED_TIME = "impulsive is for continuous-time models; a discrete one has its own input"
+
 
 class System(ABC):
     """What every system has: its sizes, the length of its steps, and names for plots and tables."""
@@ -156,6 +158,7 @@ class LinearSystem(System):
         *,
         noise_intensity: ArrayLike | None = None,
         drift: ArrayLike | None = None,
+        impulsive: bool = False,
         state_names: Names = None,
         control_names: Names = None,
         time_name: str | None = None,
@@ -174,7 +177,7 @@ class LinearSystem(System):
             D = gathered_noise(rates.A, as_intensity(noise_intensity, *rates.B.shape), dt)
         return cls(
             transition,
-            integral @ rates.B,
+            (transition if inputs.as_flag("impulsive", impulsive) else integral) @ rates.B,
             D,
             drift=None if rates.drift is None else np.matvec(integral, rates.drift),
             dt=dt,
@@ -207,6 +210,8 @@ class LinearSystem(System):
             return cls.from_continuous(
                 model.A, model.B, dt, noise_intensity=noise_intensity, **more
             )
+        if more.pop("impulsive", False):
+            raise ValueError(IMPULSES_NEED_TIME)
         return cls(model.A, model.B, dt=dt, **more)
 
     def _lengths(self) -> dict[str, int]:

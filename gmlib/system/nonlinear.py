@@ -14,7 +14,7 @@ from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, thin_root
 from gmlib.system.continuous_time import as_intensity, as_step_lengths, names_of, time_base
 from gmlib.system.dynamics import Dynamics, intervals
-from gmlib.system.linear import Names, System, as_input_matrix
+from gmlib.system.linear import IMPULSES_NEED_TIME, Names, System, as_input_matrix
 from gmlib.system.user_function import UserFunction
 
 Function = Callable[..., Any]
@@ -29,6 +29,7 @@ class Flow:
 
     rate: Function
     noise_intensity: ArrayLike | None
+    impulsive: bool = False
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class NonlinearSystem(System):
             n, m, labels = model.nstates, model.ninputs, names_of(model)
             state_names = labels.get("state_names") if state_names is None else state_names
             control_names = labels.get("control_names") if control_names is None else control_names
-            step, dt = _from_model(model, dt, getattr(step, "noise_intensity", None))
+            step, dt = _from_model(step if isinstance(step, Flow) else Flow(model, None), dt)
         elif not callable(model):
             wanted = "rate(t, x, u)" if isinstance(step, Flow) else "step(x, u, k)"
             raise ValueError(f"{wanted[:4]} must be a function {wanted}; got {model!r:.60}")
@@ -110,6 +111,7 @@ class NonlinearSystem(System):
         D: ArrayLike | Function | None = None,
         noise_intensity: ArrayLike | None = None,
         *,
+        impulsive: bool = False,
         state_names: Names = None,
         control_names: Names = None,
         time_name: str | None = None,
@@ -123,7 +125,7 @@ class NonlinearSystem(System):
         is a Legendre series, with as many terms as it takes to match the Lyapunov equation.
         """
         names: dict[str, Any] = {"state_names": state_names, "control_names": control_names}
-        step = Flow(rate, noise_intensity)
+        step = Flow(rate, noise_intensity, inputs.as_flag("impulsive", impulsive))
         return cls(step, states, controls, D, dt=dt, time_name=time_name, **names)
 
     @classmethod
@@ -133,6 +135,7 @@ class NonlinearSystem(System):
         dt: ArrayLike | None = None,
         *,
         noise_intensity: ArrayLike | None = None,
+        impulsive: bool = False,
         **more: Any,
     ) -> NonlinearSystem:
         """Take the dynamics, labels and parameters of a python-control system.
@@ -143,7 +146,8 @@ class NonlinearSystem(System):
             raise ValueError(
                 f"model must be a python-control system with states; got {type(model).__name__}"
             )
-        return cls(Flow(model, noise_intensity), dt=dt, **more)
+        step = Flow(model, noise_intensity, inputs.as_flag("impulsive", impulsive))
+        return cls(step, dt=dt, **more)
 
     @property
     def state_dimension(self) -> int:
@@ -198,6 +202,7 @@ class NonlinearSystem(System):
     def __repr__(self) -> str:
         sizes = f"{display.count(self.states, 'state')}, {display.count(self.controls, 'control')}"
         time = ", continuous-time" if isinstance(self.step, Flow) else ""
+        time += ", impulsive" if getattr(self.step, "impulsive", False) else ""
         noisy = self.D is not None or getattr(self.step, "noise_intensity", None) is not None
         return f"NonlinearSystem({sizes}{time}{', with noise' if noisy else ''})"
 
@@ -212,7 +217,8 @@ def _dynamics(step: Function | Flow, dt: Array | None, D: Any, n: int, m: int) -
         return Dynamics(UserFunction("step", step), False, dt, D, white)
     if step.noise_intensity is not None:
         white = thin_root(as_intensity(step.noise_intensity, n, m))[0]
-    return Dynamics(UserFunction("rate", partial(_time_first, step.rate)), True, dt, D, white)
+    rate = UserFunction("rate", partial(_time_first, step.rate))
+    return Dynamics(rate, True, dt, D, white, step.impulsive)
 
 
 def _as_coordinates(kind: str, value: Any, names: Names) -> tuple[int | None, Names]:
@@ -237,12 +243,15 @@ def _is_model(value: object) -> bool:
     return all(hasattr(value, name) for name in ("updfcn", "params", "nstates", "ninputs", "dt"))
 
 
-def _from_model(model: Any, dt: Any, noise_intensity: Any) -> tuple[Function | Flow, Any]:
-    """The step of a python-control model, and its length."""
-    continuous, dt = time_base(model, dt, noise_intensity)
+def _from_model(flow: Flow, dt: Any) -> tuple[Function | Flow, Any]:
+    """The step of the python-control model that stands in a flow, and its length."""
+    model: Any = flow.rate
+    continuous, dt = time_base(model, dt, flow.noise_intensity)
     update = partial(_with_params, model.updfcn, dict(model.params))
     if continuous:
-        return Flow(update, noise_intensity), dt
+        return replace(flow, rate=update), dt
+    if flow.impulsive:
+        raise ValueError(IMPULSES_NEED_TIME)
     return partial(_at_step, update, None if dt is None else as_step_lengths(dt)), dt
 
 

@@ -38,6 +38,7 @@ def resolved(dynamics: Dynamics, states: Array, controls: Array) -> Dynamics:
     count = 4 if dynamics.batched else 1  # most of a call's cost is the same for so few rows
     x, u = states[:count, :-1].swapaxes(0, 1), controls[:count].swapaxes(0, 1)
     with np.errstate(all="ignore"):  # what is not finite is reported, with its state
+        x, u = dynamics.after_impulse(np.arange(len(x)), x, u)
         dynamics = _with_substeps(dynamics, x, u)
         return _with_terms(dynamics, x[:, :1], u[:, :1]) if dynamics.white.size else dynamics
 
