@@ -90,7 +90,7 @@ def test_figure_3(run, uniform):
 
 def test_figures_4_and_5(run, uniform, ira):
     variables, figures = run("04", samples=200)
-    np.testing.assert_allclose(variables["spread"], [0.018, 0.026, 0.030], atol=1e-3)
+    np.testing.assert_allclose(variables["sigma"], [0.018, 0.026, 0.030], atol=1e-3)
     for ax, solution in zip(figures["fig4_ira_comparison"], (uniform, ira), strict=True):
         assert (ax.get_xlim(), ax.get_ylim()) == ((6.4, 10.6), (-1, 2))
         np.testing.assert_allclose(drawn.line(ax, "nominal"), solution.nominal[:, :2], atol=1e-3)
@@ -184,6 +184,9 @@ def test_lander(run):
 
 def test_obstacles(run):
     split, lumped = run("14", horizon=16, samples=300)[1]["obstacles"]
+    means = np.vstack([line.get_xydata() for line in drawn.parts(split, "mean")])
+    assert len(means) == 3 * 17
+    assert not any(drawn.is_shaded(split, point) for point in means)
     for ax, share in ((split, 0.4), (lumped, 0)):
         assert all(drawn.is_shaded(ax, point) for point in [(5, 1.6), (5.5, 2.8), (4.5, -2.8)])
         assert not any(drawn.is_shaded(ax, point) for point in [(5, 1.8), (4.5, -2.6)])
@@ -200,6 +203,7 @@ def test_orbit_raising(run):
     np.testing.assert_allclose(slot, case.target.mean, atol=1e-4)
     np.testing.assert_allclose(variables["fits"][5].covariance, case.initial.covariance, atol=6e-4)
     assert drawn.is_shaded(orbit, (0.85, 0))
+    assert len(np.unique(drawn.parts(orbit, "cloud")[0].get_facecolors(), axis=0)) == 5
     x, y = np.array(drawn.parts(orbit, "cloud")[0].get_offsets()).T
     assert np.hypot(x, y) == pytest.approx(1, abs=0.025)
     assert np.degrees(np.ptp(np.arctan2(y, x))) == pytest.approx(30, abs=0.5)
@@ -235,8 +239,8 @@ def test_derivation(run):
     for ax in figures["derivation_gains"]:
         typed, ours = np.reshape([line.get_ydata() for line in ax.lines], (3, 2, 6)).swapaxes(0, 1)
         np.testing.assert_allclose(typed, ours, atol=0.01)
-    for name, flown in variables["flown"].items():
-        assert flown == pytest.approx(variables[name].value, rel=0.01)
+    for name, simulated in variables["simulated"].items():
+        assert simulated == pytest.approx(variables[name].value, rel=0.01)
     before, after = (ax.patches[0].get_data().values for ax in figures["derivation_smoothing"])
     assert after[-1] < 0.8 * before[-1]
 
