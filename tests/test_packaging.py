@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -7,6 +8,8 @@ import zipfile
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+import nbformat
+import pytest
 import yaml
 from hatchling.builders.wheel import WheelBuilder
 from packaging.requirements import Requirement
@@ -39,23 +42,50 @@ def test_importing_the_library_loads_nothing_that_it_does_not_need():
     assert not {"matplotlib", "control", "distributed", "sklearn", "papermill"} & set(modules)
 
 
-def test_the_wheel_draws_a_figure_outside_the_checkout(tmp_path):
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The folder of an unpacked wheel."""
+    folder = tmp_path_factory.mktemp("wheel")
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(folder), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:
-        archive.extractall(tmp_path / "site")
-        names = set(archive.namelist())
+        archive.extractall(folder / "site")
+    return folder / "site"
+
+
+def test_the_wheel_draws_a_figure_outside_the_checkout(site, tmp_path):
+    names = {path.relative_to(site).as_posix() for path in site.rglob("*")}
     shipped = [*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/data/*.csv")]
     assert {f"gmlib/{path.relative_to(ROOT).as_posix()}" for path in shipped} <= names
-    assert not [name for name in names if "/output/" in name]
+    assert not [name for name in names if re.search(r"/output/|/docs/.*/|\.pdf$", name)]
 
     def gmlib(*arguments):
-        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "COLUMNS": "500"}
+        environment = os.environ | {"PYTHONPATH": str(site), "COLUMNS": "500"}
         command = [sys.executable, "-m", "gmlib", "figures", *arguments]
         return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
 
-    assert str(tmp_path / "site" / "gmlib" / "notebooks") in gmlib("--help")
+    assert str(site / "gmlib" / "notebooks") in gmlib("--help")
     gmlib("00")
     assert (tmp_path / "figures" / "overview.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_wheel_copies_out_notebooks_and_a_manual_whose_links_all_work(site, tmp_path):
+    command = [sys.executable, "-m", "gmlib", "lab", "--", "--version"]
+    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
+    copy = tmp_path / "gmlib-lab"
+    texts = {page: page.read_text() for page in copy.rglob("*.md")}
+    for path in copy.rglob("*.ipynb"):
+        cells = nbformat.read(path, as_version=4).cells
+        texts[path] = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    ours = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/[0-9]*.ipynb")]
+    assert {path.relative_to(copy) for path in texts} == {path.relative_to(ROOT) for path in ours}
+    links = [
+        page.parent / link
+        for page, text in texts.items()
+        for link in re.findall(r"\]\((?!https:)([^)#]+)", text)
+    ]
+    assert len(links) > 100
+    assert [link for link in links if not link.is_file()] == []
+    assert (copy / "notebooks" / "data" / "rendezvous_cloud.csv").is_file()
 
 
 def imported(folder):
@@ -72,5 +102,5 @@ def imported(folder):
 def test_every_import_is_declared():
     always = {canonicalize_name(Requirement(line).name) for line in PROJECT["dependencies"]}
     assert "numpy" in imported("gmlib")
-    assert imported("gmlib") <= always | {"mosek"}
+    assert imported("gmlib") <= always | {"jupyterlab", "mosek"}
     assert imported("tests") <= {canonicalize_name(requirement.name) for requirement in REQUIRED}

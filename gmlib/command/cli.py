@@ -1,4 +1,4 @@
-"""The `gmlib figures` command."""
+"""The arguments of `gmlib figures` and `gmlib lab`, and what each then does."""
 
 import argparse
 import difflib
@@ -16,10 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from gmlib import __version__
-from gmlib.command import notebook_runs
+from gmlib.command import lab, notebook_runs
+from gmlib.support import display
 from gmlib.support.atomic_write import replacing
 
-FIGURES, RECORD = Path("figures"), "run.json"
+FIGURES, RECORD, LAB = Path("figures"), "run.json", Path("gmlib-lab")
 # Those whose versions can change a number or a figure, and so go into the record.
 PACKAGES = "clarabel cvxpy matplotlib numpy pandas papermill scipy seaborn"
 SHIELD = "\0"  # which no argument can hold
@@ -31,7 +32,47 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit code: 1 if a notebook failed, 130 after Ctrl-C. A mistake exits with 2."""
     parser = argparse.ArgumentParser(prog="gmlib", description="Gaussian mixture steering.")
     parser.add_argument("--version", action="version", version=f"gmlib {__version__}")
-    figures = parser.add_subparsers(required=True, dest="command").add_parser(
+    commands = parser.add_subparsers(required=True, dest="command")
+    figures, opener = _figures_parser(commands), _lab_parser(commands)
+    given, passed_on = list(sys.argv[1:] if arguments is None else arguments), []
+    if given[:1] == ["lab"] and "--" in given:
+        given, passed_on = given[: given.index("--")], given[given.index("--") + 1 :]
+    options = parser.parse_args(_shield(given))
+    if options.command == "lab":
+        return _lab(opener, Path(os.path.expanduser(options.folder)), passed_on)
+    return _figures(figures, options)
+
+
+def _lab_parser(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "lab",
+        usage="%(prog)s [-h] [FOLDER] [-- OPTION ...]",
+        help="copy the notebooks and the manual to a folder, and open JupyterLab there",
+        description="Copy the notebooks, their data and the manual to a folder, and open "
+        "JupyterLab there. A file that is already there is never overwritten.",
+        epilog="Options after -- go to JupyterLab, as in: gmlib lab -- --no-browser --port=9000",
+    )
+    parser.add_argument("folder", nargs="?", default=LAB, metavar="FOLDER", help=f"default: {LAB}")
+    return parser
+
+
+def _lab(parser: argparse.ArgumentParser, folder: Path, options: Sequence[str]) -> int:
+    try:
+        launch = lab.launcher()
+        copied, differing = lab.copy_into(folder)
+    except ValueError as error:
+        parser.error(str(error))
+    except OSError as error:
+        parser.error(f"FOLDER must be a folder that can be written to; {error}")
+    print(f"Copied {display.count(len(copied), 'file')} to {folder}", flush=True)
+    for path in differing:
+        print(f"Kept {path}, which differs from gmlib's. Delete it to get a new copy.", flush=True)
+    launch(folder, options)
+    return 0
+
+
+def _figures_parser(commands: Any) -> argparse.ArgumentParser:
+    figures = commands.add_parser(
         "figures",
         help="run the notebooks and save what they draw",
         description="Run the notebooks and save what they draw. If one fails, nothing is written.",
@@ -56,7 +97,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     figures.add_argument(
         "-j", "--jobs", type=int, default=1, help="notebooks at a time (default: 1)"
     )
-    options = parser.parse_args(_shield(sys.argv[1:] if arguments is None else arguments))
+    return figures
+
+
+def _figures(parser: argparse.ArgumentParser, options: argparse.Namespace) -> int:
     try:
         if options.jobs < 1:
             raise ValueError(f"--jobs must be at least 1; got {options.jobs}")
@@ -67,7 +111,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         overrides = _overrides(defaults, options.parameter)
         folder = _destination(Path(os.path.expanduser(options.out)), bool(options.parameter))
     except ValueError as error:
-        figures.error(str(error))
+        parser.error(str(error))
 
     with tempfile.TemporaryDirectory() as scratch:
         try:

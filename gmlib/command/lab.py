@@ -1,0 +1,56 @@
+"""`gmlib lab`: a copy of the notebooks and the manual to work in, and JupyterLab on it."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from gmlib import examples
+
+SOURCE = examples.NOTEBOOKS.parent  # the package in a wheel, or the root of a checkout
+# The copy keeps this layout, so the relative links between these files go on working.
+CONTENTS = ("README.md", "docs/*.md", "figures/*.png", "notebooks/[0-9]*.ipynb", "notebooks/data/*")
+FIRST_PAGE = "notebooks/00_overview.ipynb"
+
+
+def launcher() -> Callable[[Path, Sequence[str]], None]:
+    """A function that serves a folder in JupyterLab, with its options, until that is shut down."""
+    try:
+        from jupyterlab.labapp import LabApp
+    except ImportError:
+        raise ValueError(
+            "JupyterLab is not installed beside gmlib; run: python -m pip install jupyterlab"
+        ) from None
+
+    def launch(folder: Path, options: Sequence[str]) -> None:
+        root = folder.resolve()
+        LabApp.launch_instance([str(root / FIRST_PAGE), f"--ServerApp.root_dir={root}", *options])
+
+    return launch
+
+
+def copy_into(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Copy each file that `folder` lacks. Returns those, and the ones there that differ from ours."""
+    sources = [path for pattern in CONTENTS for path in sorted(SOURCE.glob(pattern))]
+    copied, differing = [], []
+    for source in filter(Path.is_file, sources):
+        target, content = folder / source.relative_to(SOURCE), source.read_bytes()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if _create(target, content):
+            copied.append(target)
+        elif not target.is_file() or target.read_bytes() != content:
+            differing.append(target)
+    return copied, differing
+
+
+def _create(path: Path, content: bytes) -> bool:
+    """Write a new file, unless the name is taken."""
+    try:
+        file = path.open("xb")
+    except FileExistsError:
+        return False
+    try:
+        with file:
+            file.write(content)
+    except BaseException:
+        path.unlink()  # or the next run would keep the fragment, as if it were the user's
+        raise
+    return True

@@ -1,0 +1,70 @@
+"""`gmlib lab`, up to the point where JupyterLab takes over."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from jupyterlab.labapp import LabApp
+
+from gmlib.command import cli, lab
+
+
+@pytest.fixture(autouse=True)
+def launches(tmp_path, monkeypatch):
+    """The arguments that JupyterLab was started with."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(LabApp, "launch_instance", (launches := []).append)
+    return launches
+
+
+def test_it_opens_the_overview_in_the_copy_with_the_options_given(launches, monkeypatch, tmp_path):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    assert cli.main(["lab", "~/my work/lab", "--", "--port", "9000"]) == 0
+    root = tmp_path.resolve() / "my work" / "lab"
+    first = root / "notebooks" / "00_overview.ipynb"
+    assert launches == [[str(first), f"--ServerApp.root_dir={root}", "--port", "9000"]]
+    assert first.read_bytes() == (lab.SOURCE / lab.FIRST_PAGE).read_bytes()
+
+
+def test_a_second_run_restores_what_is_missing_and_overwrites_nothing(capsys):
+    cli.main(["lab"])
+    edited, deleted = Path("gmlib-lab", lab.FIRST_PAGE), Path("gmlib-lab/docs/method.md")
+    edited.write_text("my own work")
+    deleted.unlink()
+    capsys.readouterr()
+    assert cli.main(["lab"]) == 0
+    assert edited.read_text() == "my own work"
+    assert deleted.read_bytes() == (lab.SOURCE / "docs" / "method.md").read_bytes()
+    copied, kept = capsys.readouterr().out.splitlines()
+    assert copied == "Copied 1 file to gmlib-lab"
+    assert kept.startswith(f"Kept {edited}, which differs")
+
+
+def test_a_full_disk_leaves_no_fragment_for_the_next_run_to_keep(capsys, launches):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))
+    try:
+        with pytest.raises(SystemExit, match="2"):
+            cli.main(["lab"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "too large" in capsys.readouterr().err
+    assert (list(Path("gmlib-lab").iterdir()), launches) == ([], [])
+
+
+def test_without_jupyterlab_it_says_what_to_install_and_copies_nothing(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "jupyterlab.labapp", None)
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["lab"])
+    assert "pip install jupyterlab" in capsys.readouterr().err
+    assert list(Path().iterdir()) == []
+
+
+def test_a_file_is_no_folder(capsys):
+    Path("notes").write_text("mine")
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["lab", "notes"])
+    assert "FOLDER must be a folder" in capsys.readouterr().err
+    assert Path("notes").read_text() == "mine"
