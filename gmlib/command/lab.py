@@ -28,7 +28,7 @@ def launcher() -> Callable[[Path, Sequence[str]], None]:
 
 
 def copy_into(folder: Path) -> tuple[list[Path], list[Path]]:
-    """Copy each file that `folder` lacks. Returns those, and the ones there that differ from ours."""
+    """Copy each file that `folder` lacks. Returns those, and the others that differ from ours."""
     sources = [path for pattern in CONTENTS for path in sorted(SOURCE.glob(pattern))]
     copied, differing = [], []
     for source in filter(Path.is_file, sources):
