@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: figures test lab notebooks lint bench
+.PHONY: figures test lab docs notebooks lint bench
 
 figures: $(READY)  ## redraw figures/
 	$(BIN)/gmlib figures --jobs 2
@@ -11,7 +11,12 @@ test: $(READY)  ## the tests, and the notebooks under nbval
 	$(BIN)/pytest -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
 
 lab: $(READY)  ## open JupyterLab
-	$(BIN)/jupyter lab notebooks/00_overview.ipynb --ServerApp.root_dir=.
+	$(BIN)/jupyter lab docs notebooks/00_overview.ipynb --ServerApp.root_dir=.
+
+docs: $(READY)  ## render the manual into docs/_build/html; a warning is an error
+	rm -rf docs/_build
+	$(BIN)/sphinx-build -M html . docs/_build --conf-dir docs --fail-on-warning --quiet
+	@echo "The manual is docs/_build/html/index.html"
 
 notebooks: $(READY)  ## refresh the outputs stored in notebooks/
 	$(BIN)/python notebooks/refresh.py
@@ -28,5 +33,5 @@ bench: $(READY)  ## speed, as ratios against the baseline
 $(READY): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gmlib needs Python 3.11 or later: try make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[lab,dask,mosek,dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[lab,dask,mosek,docs,dev]'
 	touch $@

@@ -1,4 +1,5 @@
-# conda env create -f environment.yml. A test keeps this in step with pyproject.toml.
+# micromamba create -f environment.yml, or conda env create -f environment.yml.
+# A test keeps this in step with pyproject.toml.
 name: gmlib
 channels:
   - conda-forge
@@ -10,7 +11,6 @@ dependencies:
   - distributed>=2025.1
   - hatchling>=1.27
   - hypothesis>=6.120
-  - import-linter>=2.3
   - ipykernel>=6.29
   - ipython>=8.18
   - ipywidgets>=8.1
@@ -36,6 +36,11 @@ dependencies:
   - tqdm>=4.66
   - pip
   - pip:
+      - furo>=2025.12
+      - import-linter>=2.3
       - mosek>=11
+      - myst-nb>=1.3
       - playwright>=1.50
+      - sphinx>=8.2
+      - sphinx-mathjax-offline>=0.0.2
       - -e .
