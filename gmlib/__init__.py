@@ -22,6 +22,7 @@ from gmlib.solution import Solution, load
 from gmlib.steering import solve
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.sweeps import sweep
+from gmlib.system.execution import Gates
 from gmlib.system.linear import LinearSystem
 from gmlib.system.navigation import Navigation
 from gmlib.system.nonlinear import NonlinearSystem
@@ -32,6 +33,7 @@ __all__ = [
     "IRA",
     "Cone",
     "FuelCost",
+    "Gates",
     "Gaussian",
     "GaussianMixture",
     "HalfPlanes",

@@ -20,7 +20,7 @@ from gmlib.support.linalg import Array
 
 def applies(problem: Problem, options: Options) -> bool:
     """Whether Problem 2 states the problem exactly, under any given risks."""
-    plain_ending = len(problem.target.weights) == 1 and problem.terminal != "exact"
+    plain_ending = len(problem.target_weights) == 1 and problem.terminal != "exact"
     searching = options.fixed_gains or options.method == "optimized"
     return plain_ending and not searching and not is_local(problem)
 

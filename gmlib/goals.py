@@ -44,6 +44,11 @@ class Goal:
         return float(np.min(margins, where=loose < 1e-12 * sizes, initial=np.inf))
 
 
+def exact_target(goals: Sequence[Goal]) -> Goal | None:
+    """The target, if its covariance has to be met exactly."""
+    return next((goal for goal in goals if goal.exact), None)
+
+
 def least_margin(goals: Sequence[Goal], cells: Sequence[Cells]) -> float:
     """By how many deviations the goals' means clear the constraints."""
     return min((goal.margin(each) for goal in goals for each in cells), default=np.inf)
@@ -56,7 +61,7 @@ def require_inside(goals: Sequence[Goal], cells: Sequence[Cells]) -> None:
 
 
 def goals(problem: Problem, routes: Routes) -> tuple[Goal, ...]:
-    """The problem's goals for these routes. The target comes first."""
+    """The problem's goals for these routes. The target, if there is one, comes first."""
     weights, ends, n = routes.kernels.weights, routes.destinations, problem.shape[1]
 
     def pools(labels: Indices) -> Pools:
@@ -64,13 +69,15 @@ def goals(problem: Problem, routes: Routes) -> tuple[Goal, ...]:
         groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
         return [(group, weights[group] / weights[group].sum()) for group in groups]
 
-    G, means, bounds = (
-        problem.target_rows,
-        problem.target.means[ends],
-        problem.target.covariances[ends],
-    )
-    shape = deviations(bounds), whitening(bounds) @ G, pools(ends)
-    found = [Goal("target", problem.horizon, G, means, *shape, problem.terminal == "exact")]
+    found = []
+    if (target := problem.target) is not None:
+        G, bounds, exact = (
+            problem.target_rows,
+            target.covariances[ends],
+            problem.terminal == "exact",
+        )
+        shape = deviations(bounds), whitening(bounds) @ G, pools(ends)
+        found.append(Goal("target", problem.horizon, G, target.means[ends], *shape, exact))
     for index, point in enumerate(problem.waypoints):
         G, means = projection_in(point.G, n), np.tile(point.mean, (len(ends), 1))
         free = np.diag(G**2 @ problem.state_scale**2)

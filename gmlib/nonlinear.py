@@ -19,7 +19,7 @@ from gmlib.problem import Problem
 from gmlib.program.iterate import Iterate
 from gmlib.program.record import Record
 from gmlib.scp.loop import NotFoundError
-from gmlib.simulation import closed_loop, nonlinear_plant
+from gmlib.simulation import Plant, closed_loop
 from gmlib.system.fingerprint import Fingerprint
 from gmlib.verification import monte_carlo
 from gmlib.verification.flown import Flown
@@ -73,7 +73,7 @@ def _rounds(problem: Problem, options: Options) -> Outcome | Callable[[], Except
             assert dynamics is not None
             rng = np.random.default_rng(seed)
             start = problem.initial.sample(FINGERPRINT_RUNS, rng)
-            runs = closed_loop(problem, last.policy, start, nonlinear_plant(dynamics), rng)
+            runs = closed_loop(problem, last.policy, start, Plant.true(problem, dynamics), rng)
             if (finer := resolved(dynamics, runs.states, runs.controls)) is not dynamics:
                 options = replace(options, dynamics=finer)
                 continue
@@ -81,7 +81,9 @@ def _rounds(problem: Problem, options: Options) -> Outcome | Callable[[], Except
                 problem, last.policy, dynamics, planner.goals, last.subproblem.cells, seed
             )
             if not verdict.refuted:
-                fingerprint = Fingerprint.of(dynamics, runs.states, runs.controls)
+                fingerprint = Fingerprint.of(
+                    dynamics, problem.navigation, runs.states, runs.controls
+                )
                 unconfirmed = Outcome(record, verdict.flown, fingerprint)
                 if np.isnan(verdict.aims).all():
                     return unconfirmed

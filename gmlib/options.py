@@ -73,13 +73,13 @@ class Options:
 
     def check(self, problem: Problem) -> None:
         """Refuse options that do not go with this problem."""
-        laws = problem.initial, problem.target
-        if self.feedforward == "shared" and any(np.count_nonzero(law.weights) > 1 for law in laws):
+        weights = problem.initial.weights, problem.target_weights
+        if self.feedforward == "shared" and max(map(np.count_nonzero, weights)) > 1:
             if not problem.linear:
                 raise ValueError(
-                    'feedforward="shared" needs a LinearSystem: under nonlinear dynamics each '
-                    "kernel has a path and a model of its own, which one feedforward cannot tie. "
-                    'Use "per_kernel"'
+                    'feedforward="shared" needs a LinearSystem, a linear sensor and no execution '
+                    "error: otherwise each kernel has a model of its own, which one feedforward "
+                    'cannot tie. Use "per_kernel"'
                 )
             if self.fixed_gains:
                 raise ValueError(
@@ -138,7 +138,7 @@ def as_guess(problem: Problem, guess: Any) -> Moments[Array] | None:
     live = problem.start.weights > 0
     start = problem.start.means[live]
     u = np.zeros((horizon, m)) if controls is None else _as_path("controls", controls, horizon, m)
-    u = np.tile(u, (len(start), 1, 1))
+    u = np.tile(u * problem.controlled[:, None], (len(start), 1, 1))
     if states is not None:
         x = np.tile(_as_path("states", states, horizon + 1, n), (len(start), 1, 1))
         x += np.linspace(1, 0, horizon + 1)[:, None] * (start - x[:, 0])[:, None]
@@ -175,7 +175,9 @@ def _for_routes(paths: Moments[Array], problem: Problem, routes: Routes) -> Mome
     """For each route, the path that starts nearest to it, and of those ends nearest."""
     x, scale = paths.states[..., 0], problem.state_scale
     starts = np.linalg.norm((x[:, 0] - routes.kernels.means[:, None]) / scale, axis=-1)
-    ends = problem.target.means[routes.destinations] @ problem.target_rows
+    ends = routes.kernels.means
+    if problem.target is not None:
+        ends = problem.target.means[routes.destinations] @ problem.target_rows
     ends = np.linalg.norm((x[:, -1] - ends[:, None]) / scale @ problem.target_rows.T, axis=-1)
     nearest = np.lexsort([ends, starts])[:, 0]
     return Moments(routes.kernels.weights, paths.states[nearest], paths.controls[nearest])

@@ -124,12 +124,11 @@ class Controller:
         policy, k, missing = self._policy, self.step - 1, np.isnan(measurements)
         if policy.navigation is None and not missing.any():
             return measurements
-        predicted = policy.model.step(k, *self._last, self._drawn)
+        predicted = (model := policy.model).step(k, *self._last, self._drawn)
         if policy.navigation is None:
             return np.where(missing, predicted, measurements)
-        C = policy.navigation.C if policy.navigation.C.ndim == 2 else policy.navigation.C[k]
-        innovations = np.where(missing, 0, measurements - predicted @ C.T)
-        return predicted + innovations @ np.asarray(policy.model.filter_gains)[k].T
+        innovations = np.where(missing, 0, measurements - model.measure(k, predicted, self._drawn))
+        return predicted + apply_each(model.kalman_gains[:, k], innovations, self._drawn)
 
     def _start(self, states: Array) -> None:
         self._drawn = draw_kernels(self._policy.kernels, states, self._rng)
@@ -170,4 +169,5 @@ def on_model(
     x, u = moments.states[..., : 1 + n], moments.controls[..., : 1 + n]
     states, controls = model.propagate(x[:, 0], lambda k, now: u[:, k] + K[:, k] @ (now - x[:, k]))
     noise = model.noise_columns(K)[0] if joint else model.spread(0 * x[:, 0, :, 1:], K)
-    return Moments(moments.weights, states, controls).beside(noise, K @ noise[:, :-1])
+    found = Moments(moments.weights, states, controls).beside(noise, K @ noise[:, :-1])
+    return Moments(moments.weights, *model.with_error(found.states, found.controls))

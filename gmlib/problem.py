@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import UnionType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from gmlib.support import display, inputs
 from gmlib.support.linalg import (
     Array,
     Indices,
+    Mask,
     deviations,
     is_definite,
     nonzero_or,
@@ -24,6 +26,7 @@ from gmlib.support.linalg import (
     whitening,
 )
 from gmlib.system.dynamics import Dynamics
+from gmlib.system.execution import Gates
 from gmlib.system.linear import LinearSystem, System
 from gmlib.system.linear_model import LinearModel
 from gmlib.system.navigation import Navigation
@@ -49,20 +52,22 @@ class Problem:
     system: LinearSystem | NonlinearSystem
     horizon: int
     initial: Gaussian | GaussianMixture
-    target: Gaussian | GaussianMixture
+    target: Gaussian | GaussianMixture | None
     cost: Cost
     constraints: tuple[ChanceConstraint, ...]
     terminal: str
     waypoints: tuple[Waypoint, ...]
     target_coordinates: Indices | None
     navigation: Navigation | None
+    control_steps: Indices | None
+    execution_error: Gates | None
 
     def __init__(
         self,
         system: LinearSystem | NonlinearSystem,
         horizon: int,
         initial: Gaussian | GaussianMixture,
-        target: Gaussian | GaussianMixture,
+        target: Gaussian | GaussianMixture | None,
         cost: Cost = CONTROL_ENERGY,
         constraints: Iterable[ChanceConstraint] | ChanceConstraint = (),
         terminal: str = "pooled",
@@ -70,6 +75,8 @@ class Problem:
         waypoints: Iterable[Waypoint] | Waypoint = (),
         target_coordinates: ArrayLike | None = None,
         navigation: Navigation | None = None,
+        control_steps: ArrayLike | None = None,
+        execution_error: Gates | None = None,
     ) -> None:
         inputs.store(
             self,
@@ -82,6 +89,7 @@ class Problem:
             terminal=inputs.as_choice("terminal", terminal, ("pooled", "each", "exact")),
             waypoints=tuple(waypoints) if isinstance(waypoints, Iterable) else (waypoints,),
             navigation=navigation,
+            execution_error=execution_error,
         )
         self._check_types()
         if target_coordinates is not None:
@@ -89,29 +97,39 @@ class Problem:
             target_coordinates = np.array(
                 inputs.as_indices("target_coordinates", target_coordinates, last)
             )
-        inputs.store(self, target_coordinates=target_coordinates)
+        if control_steps is not None:
+            given = inputs.as_indices(
+                "control_steps", control_steps, self.horizon - 1, -self.horizon
+            )
+            control_steps = np.unique(np.mod(given, self.horizon))
+        inputs.store(self, target_coordinates=target_coordinates, control_steps=control_steps)
         self._check_shapes()
         self._check_target()
 
     @property
     def linear(self) -> bool:
-        """Whether the system is."""
-        return isinstance(self.system, LinearSystem)
+        """Whether one linear model serves every policy.
+
+        It does not with a nonlinear system or sensor, nor with errors that depend on the control.
+        """
+        curved_sensor = self.navigation is not None and callable(self.navigation.C)
+        plain = self.execution_error is None and not curved_sensor
+        return isinstance(self.system, LinearSystem) and plain
 
     @cached_property
     def model(self) -> LinearModel:
         """What the program steers: the system over the horizon, or its filter's estimate."""
-        if not isinstance(self.system, LinearSystem):
-            raise ValueError("a nonlinear system has no one linear model; each policy has its own")
+        if not (self.linear and isinstance(self.system, LinearSystem)):
+            raise ValueError("a nonlinear problem has no one linear model; each policy has its own")
         model = self.system.model(self.horizon)
         return model if self.navigation is None else self.navigation.filtered(model)
 
     @property
     def dynamics(self) -> Dynamics | None:
-        """The steps of a nonlinear system, as accurate as this problem needs."""
-        if isinstance(self.system, LinearSystem):
+        """The steps of a problem that is not `linear`, as accurate as it needs."""
+        if self.linear:
             return None
-        return replace(self.system.dynamics, scale=self.state_scale)
+        return replace(self.system.dynamics_over(self.horizon), scale=self.state_scale)
 
     @cached_property
     def start(self) -> Gaussian | GaussianMixture:
@@ -122,9 +140,16 @@ class Problem:
     def target_rows(self) -> Array:
         """The rows of the identity that pick the target's coordinates."""
         everything = np.eye(self.system.state_dimension)
+        if self.target is None:
+            return everything[:0]
         return (
             everything if self.target_coordinates is None else everything[self.target_coordinates]
         )
+
+    @property
+    def target_weights(self) -> Array:
+        """The share of the runs that each ending gets. Without a target, there is one ending."""
+        return np.ones(1) if self.target is None else self.target.weights
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -132,12 +157,18 @@ class Problem:
         return self.horizon, self.system.state_dimension, self.system.control_dimension
 
     @cached_property
+    def controlled(self) -> Mask:
+        """For each step, whether the control may be other than zero."""
+        steps = np.arange(self.horizon)
+        return np.isin(steps, steps if self.control_steps is None else self.control_steps)
+
+    @cached_property
     def cells(self) -> tuple[Cells, ...]:
         """Each constraint, laid out on this problem's steps."""
         cells = []
         for index, constraint in enumerate(self.constraints):
             try:
-                cells.append(Cells(constraint, *self.shape))
+                cells.append(Cells(constraint, *self.shape, self.control_steps))
             except ValueError as error:
                 raise ValueError(f"{self.label(index)}: {error}") from None
         return tuple(cells)
@@ -145,7 +176,9 @@ class Problem:
     @cached_property
     def state_scale(self) -> Array:
         """A length that matters in each coordinate: the target's deviation, or else the start's."""
-        ends = deviations(self.target.covariances[self.target.weights > 0]).mean(0)
+        ends = np.zeros(0)
+        if self.target is not None:
+            ends = deviations(self.target.covariances[self.target.weights > 0]).mean(0)
         starts = nonzero_or(deviations(self.initial.covariance), 1e-3 * np.abs(self.initial.mean))
         return nonzero_or(ends @ self.target_rows, nonzero_or(starts))
 
@@ -159,10 +192,10 @@ class Problem:
         return f"constraints[{index}], {self.constraints[index]!r}"
 
     def _check_types(self) -> None:
-        expected: list[tuple[str, object, type, str]] = [
+        expected: list[tuple[str, object, type | UnionType, str]] = [
             ("system", self.system, System, "a LinearSystem or a NonlinearSystem"),
             ("initial", self.initial, Distribution, "a Gaussian or a GaussianMixture"),
-            ("target", self.target, Distribution, "a Gaussian or a GaussianMixture"),
+            ("target", self.target, Distribution | None, "a Gaussian, a GaussianMixture or None"),
             ("cost", self.cost, Cost, "QuadraticCost(), NormCost() or FuelCost()"),
         ]
         for index, constraint in enumerate(self.constraints):
@@ -170,33 +203,19 @@ class Problem:
             expected.append((f"constraints[{index}]", constraint, ChanceConstraint, kinds))
         for index, waypoint in enumerate(self.waypoints):
             expected.append((f"waypoints[{index}]", waypoint, Waypoint, "a Waypoint"))
-        if self.navigation is not None:
-            expected.append(("navigation", self.navigation, Navigation, "a Navigation"))
+        expected.append(("navigation", self.navigation, Navigation | None, "a Navigation"))
+        expected.append(("execution_error", self.execution_error, Gates | None, "a Gates"))
         for name, value, kind, description in expected:
             if not isinstance(value, kind):
                 raise ValueError(f"{name} must be {description}; got {value!r:.60}")
 
     def _check_shapes(self) -> None:
-        if self.navigation is not None and not self.linear:
-            raise ValueError(
-                "navigation needs a LinearSystem: on nonlinear dynamics the filter's error depends "
-                "on the path and is not Gaussian, so it could not be promised. Linearise about a "
-                "solution, or leave navigation out and put its effect in D"
-            )
         self.system.check_horizon(self.horizon)
         horizon, n, m = self.shape
         if self.initial.dimension != n:
             raise ValueError(
                 f"initial has dimension {self.initial.dimension}; the system has {n} states"
             )
-        if self.target_rows.sum(0).max() > 1:
-            raise ValueError(f"target_coordinates names one twice: {self.target_coordinates}")
-        if self.target.dimension != (p := len(self.target_rows)):
-            expected = f"the system has {n} states, and target_coordinates= can leave some free"
-            expected = (
-                expected if self.target_coordinates is None else f"target_coordinates has {p}"
-            )
-            raise ValueError(f"target has dimension {self.target.dimension}; {expected}")
         for index, point in enumerate(self.waypoints):
             try:
                 projection_in(point.G, n, len(point.mean))
@@ -206,7 +225,7 @@ class Problem:
                     )
             except ValueError as error:
                 raise ValueError(f"waypoints[{index}], {point!r}: {error}") from None
-        kernels = len(self.initial.weights) + len(self.target.weights) - 1
+        kernels = len(self.initial.weights) + len(self.target_weights) - 1
         columns = 1 + n  # what no machine could solve; `solve` knows what this one can
         rows = max(n + m, sum(cells.g.size for cells in self.cells) // horizon)
         if (size := kernels * horizon * rows * columns) > inputs.MAX_MOMENT_ENTRIES:
@@ -221,12 +240,24 @@ class Problem:
             self.navigation.check(self.initial, horizon)
 
     def _check_target(self) -> None:
+        if self.target is None:
+            if self.terminal == "exact" or self.target_coordinates is not None:
+                name = 'terminal="exact"' if self.terminal == "exact" else "target_coordinates"
+                raise ValueError(f"{name} needs a target; got target=None")
+            return
+        if self.target_rows.sum(0).max() > 1:
+            raise ValueError(f"target_coordinates names one twice: {self.target_coordinates}")
+        if self.target.dimension != (p := len(self.target_rows)):
+            expected = f"target_coordinates has {p}"
+            if self.target_coordinates is None:
+                expected = f"the system has {p} states, and target_coordinates= can leave some free"
+            raise ValueError(f"target has dimension {self.target.dimension}; {expected}")
         if not is_definite(self.target.covariances):
             raise ValueError("target has a singular covariance; expected a positive definite one")
         if not self.linear or not self.model.D.size:
             return
         inverse = whitening(self.target.covariances[self.target.weights > 0])
-        unanswered = np.hstack([self.model.D[0, -1], self.model.error_columns[-1]])
+        unanswered = np.hstack([self.model.D[0, -1], self.model.error_columns[0, -1]])
         if (ratio := spectral_norm(inverse @ self.target_rows @ unanswered).max() ** 2) > 1 + 1e-9:
             noise, cure = "process noise", "shorten the last step"
             if self.navigation is not None:
@@ -246,7 +277,7 @@ class Problem:
     def _repr_html_(self) -> str:
         parts = ("system", "horizon", "initial", "target", "cost", "terminal")
         rows = [(part, getattr(self, part)) for part in parts]
-        extras = ("target_coordinates", "navigation")
+        extras = ("target_coordinates", "navigation", "control_steps", "execution_error")
         rows += [(part, getattr(self, part)) for part in extras if getattr(self, part) is not None]
         rows += [(f"waypoints[{i}]", point) for i, point in enumerate(self.waypoints)]
         rows += [(f"constraints[{i}]", c) for i, c in enumerate(self.constraints)]

@@ -1,8 +1,9 @@
 """Monte Carlo runs, through the same controller that a user would call."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +13,40 @@ from gmlib.problem import Problem
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, Indices
 from gmlib.system.dynamics import Dynamics
-from gmlib.system.linear import LinearSystem
+from gmlib.system.linear import LinearSystem, System
 from gmlib.system.linear_model import LinearModel
 from gmlib.verification.resolution import resolved
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 DEFAULT_SAMPLES = 1000  # enough for a plot, and for a mean to 0.03 of a deviation
 
-Plant = Callable[[int, Array, Array, np.random.Generator], Array]  # x_{k+1} from k, x_k and u_k
+
+@dataclass(frozen=True)
+class Plant:
+    """What the controller is connected to."""
+
+    step: Callable[[int, Array, Array, np.random.Generator], Array]  # x_{k+1} from k, x_k and u_k
+    execute: Callable[[int, Array, Array], Array] | None  # u_k from k, its command and normal draws
+    measure: Callable[[int, Array], Array]  # y_{k+1} without its noise, from k and x_{k+1}
+
+    @classmethod
+    def true(cls, problem: Problem, steps: Dynamics | LinearModel) -> "Plant":
+        """With these steps, and the problem's own engine and sensors."""
+
+        def step(k: int, x: Array, u: Array, rng: np.random.Generator) -> Array:
+            if isinstance(steps, LinearModel):
+                return steps.step(k, x, u, np.zeros(len(x), int), rng)
+            w = rng.standard_normal((1, len(x), steps.channels(x[0], u[0])))
+            return steps.advance(x[None], u[None], w, k)[0]
+
+        def measure(k: int, x: Array) -> Array:
+            assert problem.navigation is not None
+            return problem.navigation.measure(np.array([k + 1]), x[None])[0]
+
+        gates = problem.execution_error
+        return cls(step, None if gates is None else lambda _, u, z: gates.executed(u, z), measure)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +79,38 @@ class Runs:
         weights = self.problem.cost.fuel_weights(self.problem.horizon)
         return inputs.frozen(np.sum(weights * np.linalg.norm(self.controls, axis=2), axis=1))
 
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each run and step."""
+        import pandas as pd  # slow to import
+
+        system, (count, steps, n), m = self.problem.system, self.states.shape, self.problem.shape[2]
+        states = system.state_names or [f"x{i}" for i in range(n)]
+        names = [*states, *(system.control_names or (f"u{j}" for j in range(m)))]
+        values = [
+            self.states,
+            np.pad(self.controls, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan),
+        ]
+        if self.estimates is not None:
+            names, values = (
+                names + [f"{name} (estimate)" for name in states],
+                [*values, self.estimates],
+            )
+        run, step = np.divmod(np.arange(count * steps), steps)
+        own = {
+            "run": run,
+            "step": step,
+            "time": system.times(steps - 1)[step],
+            "kernel": self.kernels[run],
+        }
+        frame = pd.DataFrame(
+            np.concatenate(values, axis=2).reshape(count * steps, -1), columns=names
+        )
+        for place, (name, column) in enumerate(own.items()):
+            while name in frame:  # the system's own names go first
+                name += "_"
+            frame.insert(place, name, column)
+        return frame
+
     def __repr__(self) -> str:
         runs, steps = self.controls.shape[:2]
         return f"Runs({display.count(runs, 'run')}, {display.count(steps, 'step')})"
@@ -62,9 +122,18 @@ def simulate(
     samples: int | None,
     seed: inputs.Seed,
     initial_states: ArrayLike | None,
+    system: System | None,
 ) -> Runs:
     """See `Solution.simulate`."""
     (horizon, n, m), rng = problem.shape, inputs.as_generator(seed)
+    if system is not None:
+        if not isinstance(system, System):
+            raise ValueError(
+                f"system must be a LinearSystem or a NonlinearSystem; got {system!r:.60}"
+            )
+        if (system.state_dimension, system.control_dimension) != (n, m):
+            raise ValueError(f"system must have {n} states and {m} controls; got {system!r}")
+        system.check_horizon(horizon)
     width = (horizon + 1) * (n + m + n * bool(problem.navigation)) + 3 * len(policy.centers)
     if initial_states is None:
         if samples is not None and np.size(samples) > 1:
@@ -79,26 +148,29 @@ def simulate(
         if samples not in (None, count):
             raise ValueError(f"samples is {samples}, but there are {count} initial_states")
 
-    return next(simulated(problem, policy, [start], rng))
+    return next(simulated(problem, policy, [start], rng, system))
 
 
 def simulated(
-    problem: Problem, policy: Policy, starts: Iterable[Array], rng: np.random.Generator
+    problem: Problem,
+    policy: Policy,
+    starts: Iterable[Array],
+    rng: np.random.Generator,
+    system: System | None = None,
 ) -> Iterator[Runs]:
-    """Runs from each batch of true initial states, on the problem's own system.
+    """Runs from each batch of true initial states, on the problem's own system or on another.
 
     Continuous dynamics are integrated as finely as the first runs turn out to need.
     """
-    if (dynamics := problem.dynamics) is None:
-        assert isinstance(problem.system, LinearSystem)
-        plant = linear_plant(problem.system.model(problem.horizon))
+    if isinstance(system := system or problem.system, LinearSystem):
+        plant = Plant.true(problem, system.model(problem.horizon))
+        yield from (closed_loop(problem, policy, start, plant, rng) for start in starts)
+        return
+    dynamics = replace(system.dynamics_over(problem.horizon), scale=problem.state_scale)
     for batch, start in enumerate(starts):
-        if dynamics is None:
-            yield closed_loop(problem, policy, start, plant, rng)
-            continue
-        runs = closed_loop(problem, policy, start, nonlinear_plant(dynamics), rng)
+        runs = closed_loop(problem, policy, start, Plant.true(problem, dynamics), rng)
         if not batch and (finer := resolved(dynamics, runs.states, runs.controls)) is not dynamics:
-            runs = closed_loop(problem, policy, start, nonlinear_plant(dynamics := finer), rng)
+            runs = closed_loop(problem, policy, start, Plant.true(problem, dynamics := finer), rng)
         yield runs
 
 
@@ -118,15 +190,16 @@ def closed_loop(
     states[0], controller = start, policy.controller(rng)
     seen, estimates = start, []
     if navigation is not None:
-        seen, (C, noise) = (
-            navigation.draw_estimates(problem.initial, start, rng),
-            navigation.sensors(horizon),
-        )
+        seen = navigation.draw_estimates(problem.initial, start, rng)
+        noise, measured = navigation.noise_factors(horizon), navigation.measured(horizon)
     for k in range(horizon):
-        controls[k] = controller(seen)
-        seen = states[k + 1] = plant(k, states[k], controls[k], rng)
+        u = controls[k] = controller(seen)
+        if plant.execute is not None and problem.controlled[k]:
+            u = plant.execute(k, u, rng.standard_normal(u.shape))
+        seen = states[k + 1] = plant.step(k, states[k], u, rng)
         if navigation is not None:
-            seen = seen @ C[k].T + rng.standard_normal((count, len(C[k]))) @ noise[k].T
+            errors = rng.standard_normal((count, len(noise[k]))) @ noise[k].T
+            seen = errors + (plant.measure(k, seen) if measured[k] else np.nan)
             estimates.append(np.asarray(controller.estimate))
     known = None if navigation is None else np.stack([*estimates, controller._filter(seen)], axis=1)
     return Runs(
@@ -136,20 +209,3 @@ def closed_loop(
         np.asarray(controller.kernel),
         known,
     )
-
-
-def linear_plant(model: LinearModel, kernels: Indices | None = None) -> Plant:
-    """If the model differs by kernel, `kernels` has that of each run."""
-    return lambda k, x, u, rng: model.step(
-        k, x, u, np.zeros(len(x), int) if kernels is None else kernels, rng
-    )
-
-
-def nonlinear_plant(dynamics: Dynamics) -> Plant:
-    """With its noise."""
-
-    def plant(k: int, x: Array, u: Array, rng: np.random.Generator) -> Array:
-        w = rng.standard_normal((1, len(x), dynamics.channels(x[0], u[0])))
-        return dynamics.advance(x[None], u[None], w, k)[0]
-
-    return plant

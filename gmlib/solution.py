@@ -1,9 +1,9 @@
 """A solved problem, and all that follows from its policy."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,6 +23,7 @@ from gmlib.support.linalg import Array, Mask
 from gmlib.support.moments import Moments
 from gmlib.system.fingerprint import Fingerprint
 from gmlib.system.linear import LinearSystem
+from gmlib.system.navigation import Navigation
 from gmlib.system.nonlinear import NonlinearSystem
 from gmlib.verification.flown import Flown
 
@@ -131,12 +132,13 @@ class Solution:
         seed: inputs.Seed = None,
         *,
         initial_states: ArrayLike | None = None,
+        system: LinearSystem | NonlinearSystem | None = None,
     ) -> Runs:
         """Run `samples` draws of the initial state (1000 by default), or your own (S, n) states.
 
         A single state of your own is flown `samples` times.
         """
-        return simulate(self.problem, self.policy, samples, seed, initial_states)
+        return simulate(self.problem, self.policy, samples, seed, initial_states, system)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the solution and its problem to one .npz file, which `gmlib.load` reads."""
@@ -178,7 +180,10 @@ class Solution:
 
 
 def load(
-    path: str | PathLike[str], system: LinearSystem | NonlinearSystem | None = None
+    path: str | PathLike[str],
+    system: LinearSystem | NonlinearSystem | None = None,
+    *,
+    navigation: Navigation | None = None,
 ) -> Solution:
     """Read what `Solution.save` wrote, and recheck the policy against its problem.
 
@@ -186,22 +191,41 @@ def load(
     With it, the system is checked to be the one that was solved for.
     """
     solution = Solution(**storage.read(path))
-    if system is None:
-        return solution
-    if not isinstance(system, LinearSystem | NonlinearSystem):
+    if not isinstance(system, LinearSystem | NonlinearSystem | None):
         raise ValueError(f"system must be a NonlinearSystem or a LinearSystem; got {system!r:.60}")
-    if difference := _difference(solution, system):
+    if not isinstance(navigation, Navigation | None):
+        raise ValueError(f"navigation must be a Navigation; got {navigation!r:.60}")
+    if system and (difference := _difference(solution, system)):
         raise ValueError(f"system is not the one that {path} was solved for: {difference}")
-    problem, policy = (
-        replace(solution.problem, system=system),
-        replace(solution.policy, system=system),
-    )
+    if navigation and not _has_navigation(solution, navigation):
+        raise ValueError(f"navigation is not the one that {path} was solved for")
+    given: dict[str, Any] = {"system": system, "navigation": navigation}
+    if not (given := {name: part for name, part in given.items() if part is not None}):
+        return solution
+    problem, policy = replace(solution.problem, **given), replace(solution.policy, **given)
     return replace(solution, problem=problem, policy=policy)
+
+
+def _has_navigation(solution: Solution, navigation: Navigation) -> bool:
+    saved, given, fingerprint = (
+        solution.problem.navigation,
+        navigation.without_code(),
+        solution.fingerprint,
+    )
+    parts = (field.name for field in fields(Navigation))
+    if saved is None or not all(
+        np.array_equal(getattr(saved, p), getattr(given, p)) for p in parts
+    ):
+        return False
+    return not callable(navigation.C) or (
+        fingerprint is not None and fingerprint.has_sensor(navigation)
+    )
 
 
 def _difference(solution: Solution, system: LinearSystem | NonlinearSystem) -> str | None:
     problem, saved = solution.problem, solution.problem.system
-    if isinstance(system, NonlinearSystem) and solution.fingerprint is not None:
+    if isinstance(system, NonlinearSystem) and isinstance(saved, NonlinearSystem):
+        assert solution.fingerprint is not None
         return solution.fingerprint.difference(system, problem.state_scale)
     if not (isinstance(system, LinearSystem) and isinstance(saved, LinearSystem)):
         return f"that was a {type(saved).__name__}"

@@ -27,7 +27,7 @@ from gmlib.support.errors import SolverError
 from gmlib.support.linalg import Array
 from gmlib.support.progress import Progress
 from gmlib.system.fingerprint import Fingerprint
-from gmlib.system.linear_model import LinearModel
+from gmlib.system.sensors import Sensors
 from gmlib.verification.flown import Flown
 
 Guess = ArrayLike | tuple[ArrayLike | None, ArrayLike | None] | Solution | None
@@ -164,7 +164,7 @@ def _with_empty_kernels(
 ) -> tuple[Policy, tuple[Array, ...], tuple[Array | None, ...]]:
     """Put back the kernels of weight 0, with no gain or risk, so that indices are the user's."""
     policy, kernels = iterate.policy, len(problem.initial.weights)
-    if len(problem.target.weights) > 1 or len(policy.routes) == kernels:
+    if len(problem.target_weights) > 1 or len(policy.routes) == kernels:
         return policy, tuple(iterate.answer.risks), iterate.sides
 
     def padded(array: Array) -> Array:
@@ -182,7 +182,10 @@ def _with_empty_kernels(
         noise_gains=None if policy.noise_gains is None else padded(policy.noise_gains),
     )
     if (model := policy.linearization) is not None:
-        A, B, drift, D = map(padded, (model.A, model.B, model.drift, model.D))
-        whole = replace(whole, linearization=LinearModel(A, B, drift, D))
+        arrays = {name: padded(a) for name, a in vars(model).items() if isinstance(a, np.ndarray)}
+        if (sensors := model.sensors) is not None:
+            C, offsets, noise = map(padded, (sensors.C, sensors.offsets, sensors.noise))
+            model = replace(model, sensors=Sensors(C, offsets, noise, sensors.initial_error))
+        whole = replace(whole, linearization=replace(model, **arrays))  # type: ignore[arg-type]
     sides = tuple(None if each is None else padded(each) for each in iterate.sides)
     return whole, tuple(map(padded, iterate.answer.risks)), sides

@@ -30,10 +30,18 @@ class Cells:
     Where the faces differ by kernel, `G` and `g` have that axis in front.
     """
 
-    def __init__(self, constraint: ChanceConstraint, horizon: int, n: int, m: int) -> None:
+    def __init__(
+        self,
+        constraint: ChanceConstraint,
+        horizon: int,
+        n: int,
+        m: int,
+        control_steps: Indices | None = None,
+    ) -> None:
         on_state = constraint.on == "state"
         last = horizon if on_state else horizon - 1
         default = np.arange(1 if on_state else 0, last + 1)  # nothing can move x_0
+        default = default if on_state or control_steps is None else control_steps
         given = default if constraint.steps is None else constraint.steps
         if (wrong := given[(given > last) | (given < -1 - last)]).size:
             raise ValueError(

@@ -55,7 +55,7 @@ class _Case:
         self.prover = Prover(planner.routes, self.trials.options)
         self.local, self.paired = planner.local, is_paired(planner.problem)
         self.shared = planner.setup.shared and len(planner.weights) > 1
-        self.optimized, self.exact = options.method == "optimized", planner.goals[0].exact
+        self.optimized, self.exact = options.method == "optimized", self.problem.terminal == "exact"
         self.risk = "uniform risk" if not options.own_risks else "the given allocation"
         self.risk = 'allocation="optimized"' if self.optimized else self.risk
         # A mean outside a convex set puts half the runs outside. A small zone may catch only few.

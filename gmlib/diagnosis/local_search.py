@@ -15,6 +15,7 @@ from gmlib.program.planner import Planner
 from gmlib.scp.loop import NotFoundError
 from gmlib.scp.risks import overspent
 from gmlib.support.errors import InfeasibleError, SolverError
+from gmlib.system.linear import LinearSystem
 from gmlib.verification.monte_carlo import Verdict
 from gmlib.verification.recheck import TERMINAL_TOLERANCE, spread_error
 
@@ -23,6 +24,7 @@ NARROWER = (
     "If the kernels are too wide for one linear model each, use more kernels (Gaussian.split), "
     "shorter steps, or a wider target."
 )
+SMALLER_ERRORS = "No later control can answer the execution error of the last burn."
 FREE_GAINS = 'The gains were fixed; feedback="optimal" may do better.'
 SIGN = "Your gains K act as u = mean + K (x - mean), so check their sign."
 ELSEWHERE = "Another guess= may lead the search elsewhere."
@@ -84,6 +86,8 @@ def not_kept(problem: Problem, verdict: Verdict, last: Iterate) -> InfeasibleErr
 
 def _on_dynamics(problem: Problem, last: Iterate | None) -> str:
     """What about the dynamics may be the cause."""
+    if isinstance(problem.system, LinearSystem):
+        return NARROWER if problem.execution_error is None else SMALLER_ERRORS
     return jump(problem, None if last is None else last.moments) or NARROWER
 
 

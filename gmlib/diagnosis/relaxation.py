@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gmlib import allocation
+from gmlib.goals import exact_target
 from gmlib.program.back_off import FIRST_BACK_OFF
 from gmlib.program.iterate import Iterate
 from gmlib.program.planner import Planner
@@ -110,7 +111,7 @@ def is_ruled_out(planner: Planner, subproblem: Subproblem) -> bool:
 def _optimum(planner: Planner, subproblem: Subproblem, settings: Settings) -> Iterate:
     """An exact target is met if it can be. If it is too narrow, it stays a bound."""
     iterate = search.optimum(planner, subproblem, settings)
-    if planner.goals[0].exact and "target" not in _measured(planner, iterate).broken:
+    if exact_target(planner.goals) and "target" not in _measured(planner, iterate).broken:
         rest = replace(subproblem, relaxed=tuple(r for r in subproblem.relaxed if r != "target"))
         with suppress(InfeasibleError, SolverError):
             return search.optimum(planner, with_ending(planner, rest, settings), settings)

@@ -128,7 +128,7 @@ def eased(problem: Problem, amounts: dict[Requirement, Array]) -> Problem:
     ]
     factors = {r: float(_widening(a)) for r, a in amounts.items() if isinstance(r, str)}
     target, points = problem.target, list(problem.waypoints)
-    if factor := factors.get("target"):
+    if target is not None and (factor := factors.get("target")):
         if isinstance(target, Gaussian):
             target = replace(target, covariance=factor * target.covariance)
         else:

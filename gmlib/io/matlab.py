@@ -12,8 +12,8 @@ from gmlib.support.atomic_write import replacing
 def write(path: str | PathLike[str], policy: Policy) -> None:
     """Vectors become columns and matrices come first, so `gains(:, :, k, i)` is one gain.
 
-    A policy that version 1 can hold is written as version 1. Version 2 has no `A` and `B`, so that
-    a program for version 1 stops, where it would otherwise apply the policy wrongly.
+    A policy is written in the first version that can hold it. Each version has other names for the
+    model, so that a program for an earlier one stops, where it would apply the policy wrongly.
     """
     model, count = policy.model, len(policy.gains)
     vectors = {
@@ -28,22 +28,24 @@ def write(path: str | PathLike[str], policy: Policy) -> None:
         "gains": policy.gains,
         "noise_gains": 0 * policy.gains if policy.noise_gains is None else policy.noise_gains,
     }
-    if (
-        plain := not model.drift.any()
-        and policy.navigation is None
-        and policy.linearization is None
-    ):
-        matrices |= {"A": model.A[0], "B": model.B[0]}
-    else:
-        A, B, drift = (
-            np.broadcast_to(a, (count, *a.shape[1:])) for a in (model.A, model.B, model.drift)
-        )
+    A, B, drift = (
+        np.broadcast_to(a, (count, *a.shape[1:])) for a in (model.A, model.B, model.drift)
+    )
+    if model.sensors is not None and policy.linearization is not None:
+        version = 3
+        matrices |= {"kernel_A": A, "kernel_B": B, "kernel_C": model.sensors.C}
+        matrices["kernel_filter_gains"] = model.kalman_gains
+        vectors |= {"kernel_drift": drift, "kernel_measurement_offsets": model.sensors.offsets}
+    elif model.sensors is not None or policy.linearization is not None or drift.any():
+        version = 2
         matrices |= {"model_A": A, "model_B": B}
         vectors["model_drift"] = drift
-    if policy.navigation is not None and model.filter_gains is not None:
-        C = policy.navigation.sensors(len(policy.feedforward))[0]
-        matrices |= {"C": C, "filter_gains": model.filter_gains}
+        if model.sensors is not None:
+            matrices |= {"C": model.sensors.C[0], "filter_gains": model.kalman_gains[0]}
+    else:
+        version = 1
+        matrices |= {"A": A[0], "B": B[0]}
     contents = {name: array.T for name, array in vectors.items()}
     contents |= {name: array.mT.T for name, array in matrices.items()}
     with replacing(path) as file:
-        savemat(file, contents | {"version": np.array(1.0 if plain else 2.0)})
+        savemat(file, contents | {"version": np.array(float(version))})

@@ -23,11 +23,14 @@ from gmlib.policy import Policy
 from gmlib.problem import Problem
 from gmlib.program.log import TABLE
 from gmlib.support.atomic_write import replacing
+from gmlib.system.execution import Gates
 from gmlib.system.fingerprint import Fingerprint
 from gmlib.system.linear import LinearSystem
 from gmlib.system.linear_model import LinearModel
 from gmlib.system.navigation import Navigation
-from gmlib.system.nonlinear import NonlinearSystem, Unsaved
+from gmlib.system.nonlinear import NonlinearSystem
+from gmlib.system.sensors import Sensors
+from gmlib.system.unsaved import Unsaved
 from gmlib.verification import recheck
 from gmlib.verification.flown import Flown
 
@@ -59,7 +62,7 @@ CLASSES: dict[str, Any] = {
         *(Problem, Policy, LinearSystem, Gaussian, GaussianMixture),
         *(QuadraticCost, NormCost, FuelCost, HalfPlanes, NormBound),
         *(Cone, KeepOut, KeepOutPolytope, Waypoint, Navigation),
-        *(NonlinearSystem, Unsaved, LinearModel, Flown, Fingerprint),
+        *(NonlinearSystem, Unsaved, LinearModel, Flown, Fingerprint, Gates, Sensors),
     )
 }
 UNREADABLE = (
@@ -123,7 +126,7 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
 def _flatten(key: str, value: Any) -> dict[str, Any]:
     if value is None:
         return {f"{key}/type": "None"}
-    if isinstance(value, NonlinearSystem):
+    if isinstance(value, NonlinearSystem | Navigation):
         value = value.without_code()
     arrays: dict[str, Any] = {f"{key}/type": type(value).__name__}
     if isinstance(value, tuple):

@@ -50,11 +50,13 @@ class Program:
         self._chances = {c: self._rows(c) for c in held}
         objective, rules = problem_2(decisions, decisions.cost, goals, list(self._chances.values()))
 
-        self._ending, target = None, subproblem.goals[0]
+        self._ending = None
         if subproblem.pull is not None:
-            objective = objective - subproblem.pull.ravel() @ decisions.ends(target).flat()
+            objective = (
+                objective - subproblem.pull.ravel() @ decisions.ends(subproblem.goals[0]).flat()
+            )
         if subproblem.ending is not None:  # (Sigma_N^i)^(1/2) = Sigma_f^(1/2) O_i
-            rules += decisions.rest_of_ending(target, subproblem.ending)
+            rules += decisions.rest_of_ending(target := subproblem.goals[0], subproblem.ending)
             if subproblem.ending.size:
                 self._ending = decisions.ends(target).flat() == subproblem.ending.ravel()
                 rules.append(self._ending)

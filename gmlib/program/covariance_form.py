@@ -13,12 +13,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from gmlib.goals import Goal
-from gmlib.program.covariance_moments import Blocks, CovarianceMoments
+from gmlib.goals import Goal, exact_target
+from gmlib.program.blocks import Blocks
+from gmlib.program.covariance_moments import CovarianceMoments
 from gmlib.program.decisions import Decisions, Law
 from gmlib.program.exact_gains import ending_exactly
 from gmlib.program.initial_factors import InitialFactors
-from gmlib.program.noise_growth import growth
+from gmlib.program.noise_growth import Spreads
 from gmlib.program.paths import Paths
 from gmlib.program.subproblem import Subproblem
 from gmlib.support.linalg import Array, compressed, nonzero_or, spectral_norm
@@ -64,8 +65,10 @@ class CovarianceDecisions(Decisions):
         frames = {"state": self._frames[..., :n, :], "control": self._frames[..., n:, :]}
         error = scaling.model.error_columns
         modest = MODEST * scaling.factor_size * scaling.control_unit
+        filtered = scaling.model.sensors is not None
+        sensitivity = self._see_growth(u, Spreads(blocks, self._frames), at_goals=filtered)
         self.moments = CovarianceMoments(
-            self._weigh(), x, u, blocks, frames, error, reference, modest
+            self._weigh(), x, u, blocks, frames, error, reference, modest, sensitivity
         )
 
     @property
@@ -84,11 +87,11 @@ class CovarianceDecisions(Decisions):
         block = np.arange(len(self._blocks.offset)).reshape(count, -1, 1)
         S, floor = self._blocks[block, i, j], FLOOR * np.eye(n)
         carried = self.moments.blocks.image(kernel, step, carry) + (noise @ noise.mT + floor)
-        unit = self.scaling.mean_size * self.scaling.control_unit
-        more, rules = growth(model.varying, self.moments, inverse[:, 1:], unit)
+        more: cp.Expression | float = 0.0
+        if self.moments.sensitivity is None:
+            more = self._growth.carried(inverse[:, 1:], kernel * horizon + step, kernel.size)
         return [
             *super().dynamics(),
-            *rules,
             S[:, 0].flat() == (start @ start.mT + floor)[:, i, j].ravel(),
             S[:, 1:].flat() == carried[..., i, j].flat() + more,
             cp.PSD(cp.reshape(self._blocks.flat(), self._blocks.shape, order="C")),
@@ -107,13 +110,13 @@ class CovarianceDecisions(Decisions):
         return [(rest + ending @ ending.mT)[:, i, j].flat() == np.tile(i == j, len(kernel))]
 
     def law(self, values: Array, goals: Sequence[Goal]) -> Law:
-        values, target = self._on_the_means(values, goals), goals[0]
+        values = self._on_the_means(values, goals)
         model, frames, n = self.scaling.model, self._frames[:, :-1], self.scaling.model.shape[1]
         Z = self._blocks.at(values).reshape(self._frames.shape)[:, :-1]
         variances, axes = np.linalg.eigh(Z[..., :n, :n])
         change = Z[..., n:, :n] @ (axes / np.maximum(variances, FLOOR)[..., None, :]) @ axes.mT
         K = self.reference.gains + frames[..., n:, n:] @ change @ np.linalg.inv(frames[..., :n, :n])
-        if target.exact:
+        if target := exact_target(goals):
             tied = self.ends(target).at(values)
             K = ending_exactly(model, self.factors.rest, K, frames[..., n:, n:], target, tied)
         return self._state_feedback(values, K)
@@ -130,6 +133,7 @@ class CovarianceDecisions(Decisions):
         spreads = np.maximum(np.pad(spreads, [(0, 0), (0, 1)]), 0.1 * typical)
         frames = np.zeros((len(K), horizon + 1, n + m, n + m))
         frames[..., n:, n:] = PLAY * spreads[..., None, None] * np.diag(scaling.control_unit)
+        frames[:, :-1][:, ~scaling.controlled] = 0
         widest = np.linalg.norm(self.reference.moments.states[..., 1:], axis=-1).max(axis=1)
         least = (
             1e-3 * np.minimum(nonzero_or(widest, np.inf), scaling.tolerance)[..., None] * np.eye(n)

@@ -11,44 +11,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from gmlib.program.blocks import Blocks
 from gmlib.program.reference import Norm, Reference
+from gmlib.program.sensitivity import Sensitivity
 from gmlib.support.affine import Affine
 from gmlib.support.linalg import Array, Indices, spectral_norm
 from gmlib.support.moments import AffineMoments
-
-
-@dataclass(frozen=True)
-class Blocks:
-    """A symmetric matrix for each kernel and step. Their triangles end the vector `variable`."""
-
-    variable: cp.Variable
-    shape: tuple[int, int, int]  # kernels, steps, side
-
-    def image(self, kernel: Indices, step: Indices, M: Array) -> Affine:
-        """M Z M' for the block Z of each kernel and step, and M (..., p, side)."""
-        kernels, steps, side = self.shape
-        i, j = np.triu_indices(side)
-        half = M[..., :, None, i] * M[..., None, :, j] * np.where(i == j, 0.5, 1)
-        values = half + half.swapaxes(-2, -3)
-        first = self.variable.size - (kernels * steps - kernel * steps - step) * len(i)
-        columns = np.broadcast_to(first[..., None, None, None] + np.arange(len(i)), values.shape)
-        starts = np.arange(0, values.size + 1, len(i))
-        matrix = sparse.csr_array(
-            (values.ravel(), columns.flatten(), starts), (len(starts) - 1, self.variable.size)
-        )
-        matrix.eliminate_zeros()
-        return Affine(self.variable, matrix, np.zeros(values.shape[:-1]), False)
-
-    def every(self) -> Affine:
-        """All the blocks, as a stack."""
-        kernels, steps, side = self.shape
-        i, j = np.triu_indices(side)
-        entry = np.zeros((side, side), int)
-        entry[i, j] = entry[j, i] = np.arange(len(i))
-        size = kernels * steps * len(i)
-        rows = sparse.eye_array(size, self.variable.size, k=self.variable.size - size, format="csr")
-        flat = Affine(self.variable, rows, np.zeros((kernels * steps, len(i))), False)
-        return flat[:, entry]
 
 
 @dataclass(frozen=True)
@@ -60,15 +28,16 @@ class CovarianceMoments(AffineMoments):
 
     blocks: Blocks
     frames: dict[str, Array]  # (K, N + 1, dimension, n + m)
-    error: Array  # the constant columns of the state
+    error: Array  # (K or 1, N + 1, n, c): the constant columns of the state
     reference: Reference
     modest: Array  # (m,): see `Reference.spreads`
+    sensitivity: Sensitivity | None = None
     tangents: list[str] = field(default_factory=list)  # on what any have been taken
 
     def rest(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
         """The covariance of G y, less that of the tied column."""
         covariance = self.blocks.image(kernel, step, G @ self.frames[on][kernel, step])
-        error = G @ self.error[step] if on == "state" else G[..., :0]
+        error = G @ self.error[kernel % len(self.error), step] if on == "state" else G[..., :0]
         return covariance + error @ error.mT
 
     def mean_square(self, on: str, G: Array) -> cp.Expression:
@@ -124,8 +93,11 @@ class CovarianceMoments(AffineMoments):
         """Along the second axis, the covariances of G y sum to at most `most` times I."""
         (count, members, p, _), rest = G.shape, self.rest(on, kernel, step, G)
         tied = G @ self.of(on)[kernel, step, :, 1:] if self.states.shape[-1] > 1 else None
+        parts = [rest]
+        if self.sensitivity and on == "state":
+            parts.append(self.sensitivity.added(kernel, step, G))
         if p == members == 1 and tied is None:
-            return rest.flat() <= most
+            return sum(part.flat() for part in parts) <= most
         # By the Schur complement, [[most I - rest, tied], [tied', 1]] >= 0. With a tied column each
         # member has such a block, and they share out most I.
         pieces, side = (1, p) if tied is None else (members, p + 1)
@@ -139,7 +111,8 @@ class CovarianceMoments(AffineMoments):
 
         diagonal = np.diagonal(slot, axis1=2, axis2=3)
         matrix = place(diagonal[:, 0, :p], np.arange(count)[:, None]) @ most
-        matrix -= rest.through(place(slot[..., :p, :p], rest.positions())).flat()
+        for part in parts:
+            matrix -= part.through(place(slot[..., :p, :p], part.positions())).flat()
         if tied is not None:  # cvxpy constrains the symmetric part, so it stands once, doubled
             matrix += tied.through(2 * place(slot[..., :p, p:], tied.positions())).flat()
             matrix += np.isin(slot, diagonal[..., p]).ravel() * 1.0

@@ -19,9 +19,11 @@ from gmlib.distributions.gaussian import GaussianMixture
 from gmlib.goals import Goal
 from gmlib.program.disturbance_feedback import DisturbanceFeedback, noise_gains
 from gmlib.program.initial_factors import InitialFactors
+from gmlib.program.noise_growth import NoiseGrowth, Spreads
 from gmlib.program.paths import Paths
 from gmlib.program.rows import GoalRows
 from gmlib.program.scaling import Scaling
+from gmlib.program.sensitivity import Sensitivity
 from gmlib.program.sparse_dynamics import KNOT_SPACING
 from gmlib.program.subproblem import Subproblem
 from gmlib.support.affine import Affine
@@ -61,6 +63,8 @@ class Decisions:
     ) -> None:
         self.subproblem, self.kernels, self.cost, self.scaling = subproblem, kernels, cost, scaling
         self.shared, self.quadratic = shared, quadratic
+        self._growth = NoiseGrowth()
+        self.first_order = False  # whether the growth of the noise is seen through a `Sensitivity`
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -103,7 +107,7 @@ class Decisions:
 
     def dynamics(self) -> list[cp.Constraint]:
         """x_{k+1} = A_k x_k + B_k u_k, for every column of [mean, factor]."""
-        return [self._defects.flat() == 0]
+        return [self._defects.flat() == 0, *self._growth.rules]
 
     @property
     def exact(self) -> bool:
@@ -122,7 +126,8 @@ class Decisions:
             for on in ("state", "control")
         )
         squares = ((0.5**0.5 / virtual.unit(scaling)) * xi).beside(x[:, 1:]).beside(u).sum_squares()
-        return squares + cp.sum(((virtual.multipliers / self.cost_unit) * xi).flat())
+        lagrangian = cp.sum(((virtual.multipliers / self.cost_unit) * xi).flat())
+        return squares + lagrangian + self._growth.penalty
 
     def ends(self, goal: Goal) -> Affine:
         """The columns of the terminal factors that are paths, in target deviations."""
@@ -151,6 +156,21 @@ class Decisions:
         on_state = cells.constraint.on == "state"
         planes, lengths = normalized(cells, self.scaling.tolerance if on_state else 1.0)
         return lengths * self._units(planes)
+
+    def _see_growth(
+        self, controls: Affine, spreads: Spreads | None, at_goals: bool
+    ) -> Sensitivity | None:
+        """Set up how the noise grows with the policy, and what that adds `at_goals` if asked."""
+        scaling, reference, goals = self.scaling, self.subproblem.reference, self.subproblem.goals
+        assert reference is not None
+        unit, model = scaling.mean_size * scaling.control_unit, scaling.model
+        self._growth = NoiseGrowth.of(model, reference.moments, controls[..., 0], unit, spreads)
+        if not (self._growth and at_goals):
+            return None
+        sensitivity = Sensitivity(self._growth, model, reference, goals, scaling.tolerance)
+        self._growth.rules += sensitivity.rules
+        self.first_order = True
+        return sensitivity
 
     def _units(self, cells: Cells) -> Array:
         start = cells.clearance(self.origin)

@@ -18,7 +18,7 @@ def ending_exactly(
 ) -> Array:
     """Gains under which the columns `start` and the noise, beside `tied`, end on the target."""
     (count, horizon, m, n), p = gains.shape, len(target.G)
-    known = compressed(tied, target.whitening @ model.error_columns[-1])
+    known = compressed(tied, target.whitening @ model.error_columns[:, -1])
     for _ in range(5):
         factors, closed = model.spread(start, gains), model.A + model.B @ gains
         end = compressed(target.whitening @ factors[:, -1], known)

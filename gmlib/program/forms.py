@@ -54,7 +54,7 @@ def _forms(problem: Problem, searching: bool = False) -> list[Form]:
 
 def _work(problem: Problem) -> float:
     (horizon, n, m), d = problem.shape, problem.model.D.shape[-1]
-    kernels = len(problem.initial.weights) + len(problem.target.weights) - 1
+    kernels = len(problem.initial.weights) + len(problem.target_weights) - 1
     return float(kernels * (horizon**2 * m * min(d, n) / 2) ** 2)
 
 

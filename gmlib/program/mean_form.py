@@ -9,29 +9,60 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from gmlib.goals import Goal
 from gmlib.program.decisions import Decisions, Law
 from gmlib.program.initial_factors import InitialFactors
 from gmlib.program.paths import Paths
-from gmlib.support.linalg import Array, Indices, spectral_norm
+from gmlib.program.reference import LEAST_SPREAD
+from gmlib.program.sensitivity import Sensitivity
+from gmlib.support.linalg import Array, Indices, nonzero_or, spectral_norm
 from gmlib.support.moments import AffineMoments, Moments
 
 
 @dataclass(frozen=True)
 class MeanMoments(AffineMoments):
-    """Moments whose factors are constant."""
+    """Moments whose factors are constant, but for what execution errors add with the burns."""
+
+    sensitivity: Sensitivity | None = None
 
     def spread_at_most(
         self, on: str, kernel: Indices, step: Indices, G: Array, bounds: cp.Expression
     ) -> list[cp.Constraint]:
-        return [bounds == spectral_norm(G @ self.of(on).offset[kernel, step, :, 1:])]
+        r = spectral_norm(G @ self.of(on).offset[kernel, step, :, 1:])
+        grows = np.isin(step, self.sensitivity.steps if self.sensitivity and on == "state" else [])
+        if not (grows := grows & (r > LEAST_SPREAD)).any():
+            return [bounds == r]
+        # As in the covariance form, the tangent of the square root at r.
+        rules = [] if grows.all() else [bounds[~grows] == r[~grows]]
+        where, G = (
+            (kernel[grows, None], step[grows, None]),
+            (G / nonzero_or(r)[:, None, None])[grows],
+        )
+        return [*rules, self._within(*where, G[:, None], 2 * bounds[grows] / r[grows] - 1)]
 
     def pooled_spread_at_most(
         self, step: int, G: Array, pools: Sequence[tuple[Indices, Array]], limit: cp.Expression
     ) -> list[cp.Constraint]:
-        """No mean can change that, so it is left to the check."""
-        return []
+        """If no mean can change that, it is left to the check."""
+        if self.sensitivity is None:
+            return []
+        each = ((pool[None], np.sqrt(shares)[:, None, None] * G[pool]) for pool, shares in pools)
+        most = (2 * limit - 1) * np.ones(1)
+        return [self._within(pool, 0 * pool + step, rows[None], most) for pool, rows in each]
+
+    def _within(
+        self, kernel: Indices, step: Indices, G: Array, most: cp.Expression
+    ) -> cp.Constraint:
+        """Along the second axis, the covariances of G x sum to at most `most` times I."""
+        assert self.sensitivity is not None
+        (count, members, p, _), F = G.shape, G @ self.states.offset[kernel, step, :, 1:]
+        covariances, eye = self.sensitivity.added(kernel, step, G) + F @ F.mT, sparse.eye_array
+        total = sparse.kron(eye(count), np.tile(np.eye(p * p), members), format="csr")
+        identities = sparse.kron(eye(count), np.eye(p).reshape(-1, 1), format="csr")
+        room = identities @ most - covariances.through(total).flat()
+        return cp.PSD(cp.reshape(room, (count, p, p), order="C"))
 
 
 class MeanDecisions(Decisions):
@@ -52,7 +83,8 @@ class MeanDecisions(Decisions):
             spreads = model.factors(self.factors.rest, self._gains, joint=not self.cost.by_step)
         x, u = x.beside(spreads[0]), u.beside(spreads[1])
         self.origin = Moments(self.kernels.weights, x.offset, u.offset)
-        self.moments = MeanMoments(self._weigh(), x, u)
+        sensitivity = self._see_growth(u, None, True) if subproblem.moves_spreads else None
+        self.moments = MeanMoments(self._weigh(), x, u, sensitivity)
 
     def law(self, values: Array, goals: Sequence[Goal]) -> Law:
         return self._state_feedback(self._on_the_means(values, goals), self._gains)

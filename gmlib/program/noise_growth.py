@@ -1,47 +1,135 @@
-"""`VaryingNoise` in the covariance form. Each square is a variable that bounds it from above."""
+"""How the noise of each step grows as the policy leaves the reference: `VaryingNoise` in cvxpy.
+
+The change of its covariance is a sum of fixed matrices, each times a number that is affine in the
+variables. A square among those is a variable of its own, which bounds it from above.
+"""
+
+from dataclasses import dataclass, field
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from gmlib.program.covariance_moments import CovarianceMoments
-from gmlib.support.linalg import Array, Mask
-from gmlib.system.varying_noise import VaryingNoise
+from gmlib.program.blocks import Blocks
+from gmlib.support.affine import Affine
+from gmlib.support.linalg import Array, Indices, Mask
+from gmlib.support.moments import Moments
+from gmlib.system.execution import Gates
+from gmlib.system.linear_model import LinearModel
+from gmlib.system.varying_noise import Growth
+
+TIGHTNESS = 1e-5  # against a cost of 1: keeps a bound on a square tight where nothing else does
 
 
-def growth(
-    noise: VaryingNoise | None, moments: CovarianceMoments, inverse: Array, unit: Array
-) -> tuple[cp.Expression | float, list[cp.Constraint]]:
-    """What the upper triangle of each S_{k+1} gains, in its frame. `unit` is the control's."""
-    if noise is None:
-        return 0.0, []
-    i, j = np.triu_indices(inverse.shape[-1])
+@dataclass(frozen=True)
+class Spreads:
+    """The covariances of [dx; du] where those are variables: frames Z frames'."""
 
-    def times(matrices: Array, chosen: Mask, values: cp.Expression) -> cp.Expression:
-        """Sum the chosen of `matrices` (K, N, terms, n, n) over the terms, each times its value."""
+    blocks: Blocks
+    frames: Array  # (K, N + 1, n + m, n + m)
+
+
+@dataclass
+class NoiseGrowth:
+    """The terms of that sum, and what the program needs in order to hold them."""
+
+    rules: list[cp.Constraint] = field(default_factory=list)
+    penalty: cp.Expression | float = 0.0
+    _terms: list[tuple[Indices, Indices, Array, cp.Expression]] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        model: LinearModel,
+        reference: Moments[Array],
+        means: Affine,
+        unit: Array,
+        spreads: Spreads | None,
+    ) -> "NoiseGrowth":
+        """For the mean controls (K, N, m), of this unit. Fixed gains leave no `spreads` to vary."""
+        found, noise = cls(), model.varying
+        if noise is not None and noise.growth is not None:
+            if spreads is not None:
+                found._add_residual(noise.growth, spreads)
+            found._add_driven(noise.growth, means, unit)
+        if noise is not None and noise.execution is not None:
+            found._add_execution(noise.execution, model.B, reference.controls, means, unit, spreads)
+        return found
+
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
+    def carried(self, maps: Array, slots: Indices, count: int) -> cp.Expression | float:
+        """The upper triangles of M (the change) M', summed into `count` slots.
+
+        `maps` (K, N, p, n) has the M of each kernel and step, and `slots` (K, N) where it goes.
+        """
+        total: cp.Expression | float = 0.0
+        i, j = np.triu_indices(maps.shape[-2])
+        for kernel, step, matrices, values in self._terms:
+            entries = (maps[kernel, step] @ matrices @ maps[kernel, step].mT)[:, i, j]
+            rows = slots[kernel, step][:, None] * len(i) + np.arange(len(i))
+            at = rows.ravel(), np.repeat(np.arange(len(step)), len(i))
+            total += sparse.csr_array((entries.ravel(), at), (count * len(i), len(step))) @ values
+        return total
+
+    def _add(self, matrices: Array, chosen: Mask, values: cp.Expression) -> None:
+        """The chosen of `matrices` (K, N, terms, n, n), each times its value."""
         kernel, step, _ = np.nonzero(chosen)
-        entries = (inverse[kernel, step] @ matrices[chosen] @ inverse[kernel, step].mT)[:, i, j]
-        rows = (kernel * chosen.shape[1] + step)[:, None] * len(i) + np.arange(len(i))
-        at = rows.ravel(), np.repeat(np.arange(len(step)), len(i))
-        return (
-            sparse.csr_array((entries.ravel(), at), (noise.base.size * len(i), len(step))) @ values
-        )
+        self._terms.append((kernel, step, matrices[chosen], values))
 
-    total: cp.Expression | float = 0.0
-    rules: list[cp.Constraint] = []
-    if (bent := noise.base < 1).any():
-        kernel, step = np.nonzero(bent)
-        frames = np.concatenate([moments.frames["state"], moments.frames["control"]], axis=-2)
-        seen = (noise.sight[bent] @ frames[kernel, step])[:, :, None]
-        variances = moments.blocks.image(kernel[:, None], step[:, None], seen)
+    def _add_residual(self, growth: Growth, spreads: Spreads) -> None:
+        if not (curved := growth.base < 1).any():
+            return
+        kernel, step = np.nonzero(curved)
+        seen = (growth.sight[curved] @ spreads.frames[kernel, step])[:, :, None]
+        variances = spreads.blocks.image(kernel[:, None], step[:, None], seen)
         square = cp.Variable(len(step))
-        rules.append(cp.square(cp.sum(variances.rows(), axis=1) + noise.base[bent]) <= square)
-        total += times(noise.residual[:, :, None], bent[..., None], square - 1)
-    if (driven := np.asarray(noise.curvatures.any(axis=(-2, -1)))).any():
-        d = ((1 / unit) * (moments.controls[..., 0] + -noise.controls))[driven].flat()
+        self.rules.append(cp.square(cp.sum(variances.rows(), 1) + growth.base[curved]) <= square)
+        self._add(growth.residual[:, :, None], curved[..., None], square - 1)
+
+    def _add_driven(self, growth: Growth, means: Affine, unit: Array) -> None:
+        if not (driven := np.asarray(growth.curvatures.any(axis=(-2, -1)))).any():
+            return
+        d = ((1 / unit) * (means + -growth.controls))[driven].flat()
         square, unit = cp.Variable(d.size), unit[:, None, None]
-        rules.append(cp.square(d) <= square)
-        total += times(noise.slopes * unit, driven, d) + times(
-            noise.curvatures * unit**2, driven, square
-        )
-    return total, rules
+        self.rules.append(cp.square(d) <= square)
+        self._add(growth.slopes * unit, driven, d)
+        self._add(growth.curvatures * unit**2, driven, square)
+
+    def _add_execution(
+        self,
+        gates: Gates,
+        B: Array,
+        before: Array,
+        means: Affine,
+        unit: Array,
+        spreads: Spreads | None,
+    ) -> None:
+        """It is linear in M = E[u u'] = (mean + d)(mean + d)' + Y, with a bound Q on d d'."""
+        m, burns = len(unit), np.asarray(B.any(axis=(-2, -1)))
+        (kernel, step), (a, b), eye = np.nonzero(burns), np.triu_indices(m), np.eye(m)
+        basis = np.where(a == b, 0.5, 1)[:, None, None] * eye[a, :, None] * eye[b, None]
+        effects = gates.proportional((basis + basis.mT) * np.outer(unit, unit))
+        if not (effects.any() and burns.any()):
+            return
+        before = before[burns] / unit[:, None]
+        d = ((1 / unit) * means[burns] + -before[..., 0])[..., None]
+        Q = Blocks.new(1, len(step), m).every()
+        cross = (before[:, a, :1] * eye[b] + before[:, b, :1] * eye[a]) @ d
+        change = cross.flat() + Q[:, a, b].flat()
+        if spreads is not None:
+            Y = spreads.blocks.image(
+                kernel, step, spreads.frames[kernel, step, -m:] / unit[:, None]
+            )
+            change += (Y + -before[..., 1:] @ before[..., 1:].mT)[:, a, b].flat()
+        # Q >= d d', by the Schur complement. cvxpy takes the symmetric part, so d stands doubled.
+        slot = np.arange(len(step) * (m + 1) ** 2).reshape(-1, m + 1, m + 1)
+        place = sparse.eye_array(slot.size, format="csc")
+        matrix = Q.through(place[:, slot[:, :m, :m].ravel()]).flat()
+        matrix += d.through(2 * place[:, slot[:, :m, m].ravel()]).flat()
+        matrix += np.isin(slot, slot[:, m, m]).ravel() * 1.0
+        self.rules.append(cp.PSD(cp.reshape(matrix, slot.shape, order="C")))
+        self.penalty = TIGHTNESS * cp.sum(Q[:, np.arange(m), np.arange(m)].flat()) / len(step)
+        each = B[:, :, None] @ effects @ B[:, :, None].mT
+        self._add(each, np.repeat(burns[..., None], len(a), axis=-1), change)

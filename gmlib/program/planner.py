@@ -65,6 +65,8 @@ class Planner:
         free = not (setup.exact_form or setup.fixed_gains)
         self.covariances = free and takes_covariances(problem, setup.searching)
         self.local = setup.fixed_gains or (free and is_local(problem, setup.searching))
+        model = problem.model if problem.linear else LinearModel.zero(*problem.shape)
+        self._model = model.controlled_on(problem.controlled)
         self._room = memory.available()
         self._scaling: Scaling | None = None
         self._decisions: Decisions | None = None
@@ -88,11 +90,10 @@ class Planner:
 
         A nonlinear system has no model until there is a path to linearise about.
         """
-        problem, cells = self.problem, self.problem.cells
+        cells = self.problem.cells
         bounds = [replace(goal, exact=False) for goal in self.goals]
         risks = [allocate(c, self.weights) for c in cells] if callable(allocate) else allocate
-        model = problem.model if problem.linear else LinearModel.zero(*problem.shape)
-        return Subproblem(model, bounds, cells, risks)
+        return Subproblem(self._model, bounds, cells, risks)
 
     def scaling(self, subproblem: Subproblem) -> Scaling:
         """The units for a subproblem. They serve for as long as its model stays."""
@@ -206,10 +207,14 @@ class Planner:
         if subproblem.form != "path" and (fault := recheck.goal_fault(means, iterate.moments)):
             raise SolverError(f"the solver's policy was rejected: {fault}")
         violations = self.violations(subproblem, iterate.moments, slacks)
-        # The covariances at the goals come first, and are the solver's doing only with free gains.
-        solvers = violations if subproblem.frees_gains else violations[1 + len(subproblem.goals) :]
+        # The covariances at the goals come first, and are not always the solver's doing.
+        solvers = (
+            violations if subproblem.moves_spreads else violations[1 + len(subproblem.goals) :]
+        )
         if (worst := solvers.max(initial=0)) > 2 * answer.slack:
-            self._back_off = widened(self._back_off, -worst, answer.values)
+            # Large values excuse the solver's error, but not what a first-order model left out.
+            values = np.ones(1) if self.decisions(subproblem).first_order else answer.values
+            self._back_off = widened(self._back_off, -worst, values)
         return replace(iterate, violation=float(violations.sum()))
 
     def _check(self, iterate: Iterate, slacks: Sequence[Array], attempt: int) -> None:
@@ -232,7 +237,8 @@ class Planner:
         if subproblem.virtual_control is not None:
             means = self.decisions(subproblem).moments.at(law.values, self.weights)
             model = subproblem.model.through(means.states[..., 0], law.V + law.shifts)
-            model = model.under(root(kernels.covariances), np.asarray(law.K), law.V + law.shifts)
+            start, K = root(kernels.covariances), np.asarray(law.K)
+            model = replace(model.under(start, K, law.V + law.shifts, law.L), varying=None)
         return Policy(
             system=self.problem.system,
             kernels=kernels,

@@ -11,7 +11,7 @@ import numpy as np
 
 from gmlib.constraints.cells import Cells
 from gmlib.distributions.gaussian import GaussianMixture
-from gmlib.goals import Goal
+from gmlib.goals import Goal, exact_target
 from gmlib.problem import Problem
 from gmlib.support.linalg import Array, deviations, nonzero_or, root
 from gmlib.support.moments import Moments
@@ -39,6 +39,7 @@ class Scaling:
         least_size: float = 0.0,
     ) -> None:
         self.model, count = model, len(kernels.weights)
+        self.controlled = problem.controlled
         self._Q, self._R = problem.cost.quadratic_weights(*model.shape)
         self.tolerance = tolerance = problem.state_scale
         self.control_unit = 1 / deviations(self._R).mean(0)
@@ -50,8 +51,8 @@ class Scaling:
         noise = root(np.sum(model.D @ model.D.mT, axis=1))
         efforts = [self._effort(root(kernels.covariances)) * count**0.5, self._effort(noise)]
         self.factor_size = float(np.linalg.norm(efforts) / np.sqrt(count + 1))
-        if goals[0].exact:
-            self.factor_size = max(self.factor_size, self._widening(goals[0]))
+        if target := exact_target(goals):
+            self.factor_size = max(self.factor_size, self._widening(target))
         self.state_unit, self._reference = self._reach(), None
         if reference is None:
             self.means = Moments(kernels.weights, *self.propagate(kernels.means[..., None]))
@@ -120,7 +121,7 @@ class Scaling:
         Q, R = self._Q * np.outer(x, x), self._R * np.outer(u, u)
         drift, one_deviation = (drift / x)[..., None], 1 / (np.abs(B).max() or 1.0)
         value = np.zeros_like(A[:, 0])
-        count, _, columns = aims[0][1].shape
+        count, _, columns = aims[0][1].shape if aims else (len(A), 0, 1)
         pull, pushes = (
             np.zeros((count, len(x), columns)),
             np.empty((count, len(R), len(u), columns)),

@@ -42,7 +42,7 @@ def needed(
     if isinstance(problem.cost, FuelCost):
         spreads.append((1 if problem.cost.quantile is None else m, "control", horizon))
     if kernels is None:
-        kernels = sum(int((law.weights > 0).sum()) for law in (problem.start, problem.target)) - 1
+        kernels = int(np.sum(problem.start.weights > 0) + np.sum(problem.target_weights > 0)) - 1
     if form == "covariances":
         return OVERHEAD + MARGIN * kernels * _with_covariances(problem, spreads)
     if form in ("means", "path"):
@@ -55,7 +55,7 @@ def require(problem: Problem, size: float, room: float) -> None:
     if size <= room:
         return
     horizon, n, m = problem.shape
-    kernels = len(problem.initial.weights) + len(problem.target.weights) - 1
+    kernels = len(problem.initial.weights) + len(problem.target_weights) - 1
     fewer = [f"steps (now {horizon})"] * (horizon > 1) + [f"kernels (now {kernels})"] * (
         kernels > 1
     )

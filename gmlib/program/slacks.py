@@ -40,7 +40,7 @@ class Slacks:
 
     def widening(self, goal: Goal) -> cp.Expression | float:
         """By what share of themselves the goal's deviations grow."""
-        if not goal.pools or not self._subproblem.frees_gains:
+        if not goal.pools or not self._subproblem.moves_spreads:
             return 0.0
         if goal.name not in self._subproblem.relaxed:
             return 0.0 if goal.exact else cp.sum(self._slack(1))

@@ -44,7 +44,8 @@ class SparseDynamics:
         start = sparse.csr_array((n, self.width))
         states = sparse.vstack([start, reached, kept], format="csr")[np.r_[:n, n + rows]]
         self.states = sparse.diags_array(np.tile(x, horizon + 1)) @ states
-        self.controls = sparse.diags_array(np.tile(u, horizon), shape=(horizon * m, self.width))
+        units = np.outer(scaling.controlled, u).ravel()
+        self.controls = sparse.diags_array(units, shape=(horizon * m, self.width))
 
 
 def _from_last_knot(model: LinearModel, spacing: int, width: int) -> sparse.csr_array:

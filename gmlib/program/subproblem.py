@@ -63,3 +63,9 @@ class Subproblem:
     def frees_gains(self) -> bool:
         """Whether any gains are among the variables."""
         return self.form not in ("means", "path")
+
+    @property
+    def moves_spreads(self) -> bool:
+        """Whether any variable changes a covariance: a gain, or a burn with an execution error."""
+        burns = self.model.varying is not None and self.model.varying.execution is not None
+        return self.frees_gains or (self.form == "means" and burns)

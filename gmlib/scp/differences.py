@@ -1,5 +1,6 @@
 """Jacobians of a nonlinear system's steps, by finite differences."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,10 +31,10 @@ class Differences:
         if B is None:
             dynamics.at(points[:1, :1])  # the first call learns the function's precision
         precision, largest = dynamics.function.precision, np.abs(points).max(axis=(0, 1))
-        share = max(SHARE, np.cbrt(precision * np.max(largest[:n] / scale)))
-        least = largest * min(ROUNDINGS * precision, SHARE)
-        travel = nonzero_or(np.ptp(points[..., :n], axis=(0, 1)), np.inf)
-        states = np.maximum(share * np.clip(travel, 1e-2 * scale, scale), least[:n])
+        least, states = (
+            largest * min(ROUNDINGS * precision, SHARE),
+            state_steps(points[..., :n], scale, precision),
+        )
         # A control may have no effect here, as steering has none at rest.
         most = np.maximum(largest[n:] / 10, 10 * SHARE)
 
@@ -53,13 +54,28 @@ class Differences:
         return found
 
     def jacobians(self, points: Array, offsets: Array | None = None) -> tuple[Array, Array]:
-        """The steps' ends and their [A B], at the points plus and minus offsets (K, N, P, n + m).
+        """The steps' ends and their [A B]. See `jacobians`."""
+        return jacobians(self.dynamics.at, self.sizes, points, offsets)
 
-        The shapes are (K, N, 2 P, n) and (K, N, 2 P, n, n + m). The differences are one-sided, and
-        point opposite ways at opposite offsets, so that their mean is as good as a central one.
-        """
-        offsets = 0 * points[:, :, None] if offsets is None else offsets
-        moves = offsets[..., None, :] + np.vstack([0 * self.sizes, np.diag(self.sizes)])
-        ends = self.dynamics.at(points[:, :, None, None] + np.concatenate([moves, -moves], 2))
-        signs = np.repeat([1, -1], offsets.shape[2])[:, None, None]
-        return ends[..., 0, :], signs * (ends[..., 1:, :] - ends[..., :1, :]).mT / self.sizes
+
+def state_steps(states: Array, scale: Array, precision: float) -> Array:
+    """The step of each coordinate, along paths (K, N, n), for a function of this precision."""
+    largest, travel = np.abs(states).max(axis=(0, 1)), np.ptp(states, axis=(0, 1))
+    share = max(SHARE, np.cbrt(precision * np.max(largest / scale)))
+    lengths = np.clip(nonzero_or(travel, np.inf), 1e-2 * scale, scale)
+    return np.maximum(share * lengths, largest * min(ROUNDINGS * precision, SHARE))
+
+
+def jacobians(
+    function: Callable[[Array], Array], sizes: Array, points: Array, offsets: Array | None
+) -> tuple[Array, Array]:
+    """A function and its Jacobians, at points (K, N, i) plus and minus offsets (K, N, P, i).
+
+    The shapes are (K, N, 2 P, o) and (K, N, 2 P, o, i). The differences are one-sided, and point
+    opposite ways at opposite offsets, so that their mean is as good as a central one.
+    """
+    offsets = 0 * points[:, :, None] if offsets is None else offsets
+    moves = offsets[..., None, :] + np.vstack([0 * sizes, np.diag(sizes)])
+    ends = function(points[:, :, None, None] + np.concatenate([moves, -moves], 2))
+    signs = np.repeat([1, -1], offsets.shape[2])[:, None, None]
+    return ends[..., 0, :], signs * (ends[..., 1:, :] - ends[..., :1, :]).mT / sizes

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gmlib.policy import on_model
+from gmlib.problem import Problem
 from gmlib.program.iterate import Iterate, Refit
 from gmlib.program.planner import Planner
 from gmlib.program.reference import Reference
@@ -16,6 +17,7 @@ from gmlib.support.linalg import Array
 from gmlib.support.moments import Moments
 from gmlib.system.dynamics import Dynamics, along
 from gmlib.system.linear_model import LinearModel
+from gmlib.system.varying_noise import VaryingNoise
 from gmlib.verification.recheck import spread_error
 
 
@@ -23,7 +25,8 @@ def about_path(
     planner: Planner, subproblem: Subproblem, paths: Moments[Array], settings: Settings
 ) -> Subproblem:
     """The first subproblem of a search, about paths that need not obey the dynamics."""
-    model = linearization.tangent_model(_dynamics(planner), paths, None)
+    paths = replace(paths, controls=paths.controls * planner.problem.controlled[:, None, None])
+    model = _tangent_model(planner, paths, None)
     defects = model.defects(paths.states[..., 0], paths.controls[..., 0])
     paths = paths.beside(0 * paths.states, 0 * paths.controls)
     virtual = VirtualControl(defects, 0 * defects, settings.defect_weight)
@@ -49,7 +52,10 @@ def with_noise(planner: Planner, subproblem: Subproblem) -> Subproblem:
     assert subproblem.reference is not None
     paths = subproblem.reference.moments
     D = _dynamics(planner).noise(along(paths.states, paths.controls)[..., 0])[0]
-    return replace(subproblem, model=replace(subproblem.model, D=D))
+    model, first = replace(subproblem.model, D=D), [0] * paths.shape[1]
+    none = 0 * paths.states[..., first], 0 * paths.controls[..., first]
+    fit = linearization.Fit.of(planner.problem, paths.beside(*none), 0 * model.B.mT, model)
+    return replace(subproblem, model=fit.inflated(0))
 
 
 def about_policy(planner: Planner, subproblem: Subproblem, settings: Settings) -> Subproblem:
@@ -142,14 +148,14 @@ def refitted(planner: Planner, iterate: Iterate, settings: Settings) -> Iterate:
     """The iterate with the model about itself."""
     subproblem, moments = iterate.subproblem, iterate.moments
     if subproblem.form == "path":
-        model = linearization.tangent_model(_dynamics(planner), moments, subproblem.model.B)
+        model = _tangent_model(planner, moments, subproblem.model.B)
         gaps = model.defects(moments.states[..., 0], moments.controls[..., 0])
         real = _dynamics(planner).beyond_rounding(gaps, moments.states[:, 1:, :, 0])
         error = largest(planner, iterate, real) / settings.path_tolerance
         return replace(iterate, refit=Refit(model, moments, gaps, error, 0))
     gains = np.asarray(iterate.policy.noise_gains)
     refit, judge = _fit(planner, moments, gains, subproblem.model, settings)
-    errors = _errors(iterate, on_model(judge, gains, moments), settings)
+    errors = _errors(planner.problem, iterate, on_model(judge, gains, moments), settings)
     return replace(iterate, refit=replace(refit, mean_error=errors[0], spread_error=errors[1]))
 
 
@@ -157,7 +163,7 @@ def gains_suffice(iterate: Iterate) -> bool:
     """Whether the iterate's gains meet the goals on the model about it, whatever its means do."""
     assert iterate.refit is not None
     errors = (spread_error(goal, iterate.refit.moments) for goal in iterate.subproblem.goals)
-    return not iterate.violation and max(errors) <= 0
+    return not iterate.violation and max(errors, default=0) <= 0
 
 
 def _dynamics(planner: Planner) -> Dynamics:
@@ -165,12 +171,18 @@ def _dynamics(planner: Planner) -> Dynamics:
     return planner.setup.dynamics
 
 
+def _tangent_model(planner: Planner, paths: Moments[Array], B: Array | None) -> LinearModel:
+    model = linearization.tangent_model(_dynamics(planner), paths, B)
+    return model.controlled_on(planner.problem.controlled)
+
+
 def _fit(
     planner: Planner, moments: Moments[Array], gains: Array, old: LinearModel, settings: Settings
 ) -> tuple[Refit, LinearModel]:
     """The model to plan on, and the one to judge by, which has no headroom."""
-    dynamics, inflation, exact = _dynamics(planner), planner.setup.inflation, planner.goals[0].exact
-    fit = linearization.fitted(dynamics, moments, gains, old.B)
+    dynamics, inflation = _dynamics(planner), planner.setup.inflation
+    exact = planner.problem.terminal == "exact"
+    fit = linearization.fitted(planner.problem, dynamics, moments, gains, old.B)
     # An exact target needs the noise that the program counts on, and no less.
     planned = inflation * (1 if exact else settings.headroom)
     model = fit.inflated(planned)
@@ -179,15 +191,23 @@ def _fit(
     found = Moments(moments.weights, states, controls).beside(
         found.states[..., 1:], found.controls[..., 1:]
     )
+    noise = None if exact else model.varying
     if planner.covariances and not exact:
-        model = replace(model, varying=fit.varying(dynamics, planned, found))
+        noise = replace(noise or VaryingNoise(model.D), growth=fit.growth(dynamics, planned, found))
+    model = replace(model, varying=noise)
     gaps = model.defects(states[..., 0], controls[..., 0])
     return Refit(model, found, gaps, np.inf, np.inf), fit.inflated(inflation)
 
 
-def _errors(iterate: Iterate, found: Moments[Array], settings: Settings) -> tuple[float, float]:
+def _errors(
+    problem: Problem, iterate: Iterate, found: Moments[Array], settings: Settings
+) -> tuple[float, float]:
     """By how many tolerances the means, and the goals' spreads, are worse than was planned."""
     planned, means, spreads = iterate.moments, [0.0], [0.0]
+    if problem.target is None:  # the path is then measured by its own deviations
+        offset = found.states[:, -1, :, 0] - planned.states[:, -1, :, 0]
+        unit = np.maximum(np.linalg.norm(found.states[:, -1, :, 1:], axis=-1), problem.state_scale)
+        means.append(np.abs(offset / unit).max() / settings.mean_tolerance)
     for goal in iterate.subproblem.goals:
         offset = found.states[:, goal.step, :, 0] - planned.states[:, goal.step, :, 0]
         miss = np.linalg.norm(np.matvec(goal.whitening, offset), axis=1).max()

@@ -1,17 +1,19 @@
 """Rough mean paths for a local search to start from. They need not obey the dynamics."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.optimize import minimize
 
 from gmlib.goals import Goal
+from gmlib.problem import Problem
 from gmlib.program.planner import Planner
 from gmlib.support.linalg import Array
 from gmlib.support.moments import Moments
 from gmlib.system.dynamics import Dynamics
+from gmlib.system.linear import LinearSystem
 from gmlib.system.user_function import DynamicsError
 
 NEWTON_STEPS = 6  # to invert one step; it takes two or three where a coast back makes any sense
@@ -23,13 +25,13 @@ def candidates(planner: Planner) -> list[Moments[Array]]:
     A straight line suits a vehicle. An orbit needs a coast: blended into the coast that arrives at
     the target, or retimed to end where it passes the target, once round or once more.
     """
-    (horizon, _, m), starts = planner.problem.shape, planner.routes.kernels.means
-    goals, scale, dynamics = planner.goals, planner.problem.state_scale, planner.setup.dynamics
+    (horizon, n, m), starts = planner.problem.shape, planner.routes.kernels.means
+    problem, scale, dynamics = planner.problem, planner.problem.state_scale, planner.setup.dynamics
     rest = np.zeros((len(starts), horizon, m))
     assert dynamics is not None
 
     def paths(states: Array, controls: Array = rest) -> Moments[Array]:
-        states = _through(goals, starts, states, scale)
+        states = _through(planner, states)
         if not controls.any():  # a little off, since a vehicle at rest cannot be steered
             states[:, 1:-1] += 0.3 * np.clip(np.ptp(states, axis=1).max(axis=0), 0.1 * scale, scale)
         return Moments(planner.weights, states[..., None], controls[..., None])
@@ -37,10 +39,19 @@ def candidates(planner: Planner) -> list[Moments[Array]]:
     if (guess := planner.setup.guess) is not None:
         return [paths(guess.states[..., 0], guess.controls[..., 0])]
     found = [starts[:, None].repeat(horizon + 1, axis=1)]
+    if isinstance(problem.system, LinearSystem):  # whose means have one optimum
+        return [paths(found[0])]
+    if problem.cost.tracked(horizon, n).any():
+        tracked = problem.cost.tracked(horizon, n)[np.r_[:horizon, -1]]
+        felt = problem.cost.quadratic_weights(*problem.shape)[0].any(axis=(0, 1))
+        found.append(np.where(felt, tracked, found[0]))
     with suppress(DynamicsError):
         coast = dynamics.path(starts, rest)
-        found += _retimed(dynamics.impatient(), coast, rest[:, 0], goals[0], scale)
-        ends = _through(goals, starts, coast, scale)[:, -1]
+        if problem.target is None:
+            found.append(coast)
+        else:
+            found += _retimed(dynamics.impatient(), coast, rest[:, 0], planner.goals[0], scale)
+        ends = _through(planner, coast)[:, -1]
         found.insert(0, _blended(dynamics.impatient(), coast, rest[:, 0], ends))
     distinct = (x for i, x in enumerate(found) if not any(np.array_equal(x, y) for y in found[:i]))
     return [paths(states) for states in distinct]
@@ -57,16 +68,43 @@ def under_thrust(guesses: list[Moments[Array]], found: Moments[Array]) -> list[M
     return [replace(last, controls=last.controls + sign * size) for sign in (1, -1)]
 
 
-def _through(goals: Sequence[Goal], starts: Array, states: Array, scale: Array) -> Array:
+def _through(planner: Planner, states: Array) -> Array:
     """The paths (K, N + 1, n), bent so that they leave the starts and meet the goals' means."""
+    problem, starts, scale = (
+        planner.problem,
+        planner.routes.kernels.means,
+        planner.problem.state_scale,
+    )
     steps, last = np.arange(states.shape[1]), 0
     states = states + np.linspace(1, 0, len(steps))[:, None] * (starts - states[:, 0])[:, None]
-    for goal in sorted(goals, key=lambda goal: goal.step):
+    for goal in sorted(planner.goals, key=lambda goal: goal.step):
         miss = goal.means - states[:, goal.step] @ goal.G.T
         move = scale * (miss @ np.linalg.pinv(goal.G * scale).T)
         share = np.interp(steps, [min(last, goal.step - 1), goal.step], [0, 1])
         states, last = states + share[:, None] * move[:, None], goal.step
+    if problem.target is None:
+        moves = np.array([_into_the_ending(problem, end) for end in states[:, -1]])
+        share = np.interp(steps, [min(last, problem.horizon - 1), problem.horizon], [0, 1])
+        states = states + share[:, None] * moves[:, None]
     return states
+
+
+def _into_the_ending(problem: Problem, end: Array) -> Array:
+    """The least move that takes a state into the convex constraints of the last step."""
+    on_state = (cells for cells in problem.cells if cells.constraint.on == "state")
+    last = [cells for cells in on_state if cells.convex and cells.steps[-1] == problem.horizon]
+
+    def margins(move: Array) -> Array:
+        x, scale = end + problem.state_scale * move, problem.state_scale
+        rooms = (c.bounds[-1] - c.size(c.G[-1] @ x + c.g[-1]) for c in last)
+        units = (np.linalg.norm(c.G[-1] * scale, axis=(1, 2)) for c in last)
+        return np.concatenate([room / unit for room, unit in zip(rooms, units, strict=True)])
+
+    if not last or (depth := -margins(0 * end).min()) <= 0:
+        return 0 * end
+    inside = {"type": "ineq", "fun": lambda move: margins(depth * move) / depth}
+    move = minimize(lambda move: move @ move, 0 * end, method="SLSQP", constraints=inside).x
+    return problem.state_scale * depth * np.nan_to_num(move)
 
 
 def _blended(dynamics: Dynamics, coast: Array, rest: Array, ends: Array) -> Array:

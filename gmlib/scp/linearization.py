@@ -16,18 +16,17 @@ so white noise of N times that covariance is on the safe side.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
+from gmlib.problem import Problem
+from gmlib.scp import particles
 from gmlib.scp.differences import Differences
+from gmlib.scp.sensor_fit import SensorFit
 from gmlib.support.linalg import Array, compressed, nonzero_or, root
 from gmlib.support.moments import Moments
 from gmlib.system.dynamics import Dynamics, along
 from gmlib.system.linear_model import LinearModel
-from gmlib.system.varying_noise import VaryingNoise
+from gmlib.system.varying_noise import Growth, VaryingNoise
 
-# Pairs of opposite particles in each kernel. Their first two moments are exact, so the residual's
-# mean is exact for a quadratic, and its covariance is good to about a fifth.
-PAIRS, PAIRS_IF_SLOW = 128, 32
 # The particles are moved until they change by less than this share of their spread, or so many
 # times. With two passes the orbit phasing missed its mean by 0.04, and with three by 0.016.
 SETTLED, PASSES = 0.01, 4
@@ -38,18 +37,44 @@ NEGLIGIBLE = 1e-4  # of the spread: a residual this small changes nothing that a
 class Fit:
     """A model with the system's own noise, and what it leaves out. Axes begin with (K, N)."""
 
-    model: LinearModel
+    problem: Problem
+    moments: Moments[Array]  # of the policy about which it was fitted
+    gains: Array
+    model: LinearModel  # of the true state
+    sensors: SensorFit | None
     residual: Array  # (n, n): a factor of its covariance
     curvature: Array  # (n, n, n + m): how [A B] changes along each column of the state's factor
 
-    def inflated(self, inflation: float) -> LinearModel:
-        """With the residual as white noise, of `inflation` times N times its covariance."""
-        return replace(self.model, D=compressed(self.model.D, self._white(inflation)))
+    @classmethod
+    def of(
+        cls, problem: Problem, moments: Moments[Array], gains: Array, model: LinearModel
+    ) -> "Fit":
+        """The fit that has this model, with the problem's sensors and no residual."""
+        navigation, none = problem.navigation, 0 * model.A
+        scale = problem.state_scale
+        sensors = None if navigation is None else SensorFit.of(navigation, moments.states, scale)
+        return cls(
+            problem, moments, gains, model.controlled_on(problem.controlled), sensors, none, none
+        )
 
-    def varying(
-        self, dynamics: Dynamics, inflation: float, moments: Moments[Array]
-    ) -> VaryingNoise:
-        """How that noise changes as a policy leaves the one that has these moments on it."""
+    def inflated(self, inflation: float) -> LinearModel:
+        """The model to steer, with the execution errors and the filter of the policy.
+
+        The residual is white noise in it, of `inflation` times N times its covariance.
+        """
+        D, execution = (
+            compressed(self.model.D, self._white(inflation)),
+            self.problem.execution_error,
+        )
+        if execution is None and self.sensors is None:
+            return replace(self.model, D=D)
+        sensors = None if self.sensors is None else self.sensors.inflated(inflation)
+        model = replace(self.model, varying=VaryingNoise(D, execution), sensors=sensors)
+        start = self.moments.states[:, 0, :, 1 : 1 + len(D[0, 0])]
+        return model.under(start, self.gains, self.moments.controls[..., 0])
+
+    def growth(self, dynamics: Dynamics, inflation: float, moments: Moments[Array]) -> Growth:
+        """How the noise changes as a policy leaves the one that has these moments on it."""
         scale, white = np.asarray(dynamics.scale), self._white(inflation)
         factors = compressed(along(moments.states, moments.controls)[..., 1:])
         unit = (np.linalg.norm(moments.states[:, 1:, :, 1:], axis=-1) + 1e-3 * scale)[..., None]
@@ -60,7 +85,10 @@ class Fit:
         now, least = (np.sum((sight @ each) ** 2, axis=(2, 3)) for each in (factors, 0.1 * usual))
         matters = np.linalg.norm(self.residual / unit, axis=(2, 3)) > NEGLIGIBLE
         share = matters / nonzero_or(now + least, np.inf)
-        return VaryingNoise(
+        if self.sensors is not None:  # the policy can narrow only the estimate's part
+            estimate = along(moments.states, moments.controls)[..., 1 : -len(scale)]
+            now = np.sum((sight @ estimate) ** 2, axis=(2, 3))
+        return Growth(
             white @ white.mT,
             1 - share * now,
             np.sqrt(share)[..., None, None] * sight,
@@ -85,19 +113,23 @@ def cubature(moments: Moments[Array]) -> Array:
     return np.sqrt(n) * compressed(along(moments.states, moments.controls)[..., 1:])[..., :n].mT
 
 
-def fitted(dynamics: Dynamics, moments: Moments[Array], gains: Array, B: Array) -> Fit:
+def fitted(
+    problem: Problem, dynamics: Dynamics, moments: Moments[Array], gains: Array, B: Array
+) -> Fit:
     """The fit about a policy with these moments and gains. Its particles are always the same."""
     n, points = moments.shape[1], along(moments.states, moments.controls)[..., 0]
     offsets = cubature(moments)
     ends, slopes = Differences.at(dynamics, points, B).jacobians(points, offsets)
     D, shift = dynamics.noise(points, offsets)
     model = _model(points, ends.mean(axis=2), slopes.mean(axis=2), compressed(D))
-    residuals = _residuals(dynamics, model, moments, gains)
+    fit = Fit.of(problem, moments, gains, model)
+    residuals = _residuals(dynamics, fit)
     mean = residuals.mean(axis=-1, keepdims=True)
-    return Fit(
-        replace(model, drift=model.drift + mean[..., 0] + shift),
-        compressed((residuals - mean) / np.sqrt(residuals.shape[-1])),
-        slopes[:, :, :n] - slopes[:, :, n:],
+    return replace(
+        fit,
+        model=replace(fit.model, drift=model.drift + mean[..., 0] + shift),
+        residual=compressed((residuals - mean) / np.sqrt(residuals.shape[-1])),
+        curvature=slopes[:, :, :n] - slopes[:, :, n:],
     )
 
 
@@ -106,36 +138,36 @@ def _model(points: Array, ends: Array, slopes: Array, D: Array) -> LinearModel:
     return LinearModel(slopes[..., :n], slopes[..., n:], ends - np.matvec(slopes, points), D)
 
 
-def _residuals(dynamics: Dynamics, model: LinearModel, moments: Moments[Array], K: Array) -> Array:
+def _residuals(dynamics: Dynamics, fit: Fit) -> Array:
     """f(x, u) less the model, (K, N, n, particles), on particles that follow the closed loop.
 
     They first follow the model. Then the residuals that were found push them too, which gives
     them the skew that the true runs have. Either way, all the steps go through one call.
     """
-    horizon, n, _ = moments.shape
-    pairs = max(PAIRS if dynamics.batched else PAIRS_IF_SLOW, 4 * n)
+    model, moments, K, (horizon, n, m) = fit.inflated(0), fit.moments, fit.gains, fit.moments.shape
+    pairs = particles.pairs(n if model.varying is None else n + m, dynamics.batched)
     x, u = moments.states[..., : 1 + n], moments.controls[..., : 1 + n]
-    draws = _stratified((horizon + 1, n, pairs))
-    xi = _orthonormal(draws[0])
+    draws = particles.stratified((horizon + 1, n, pairs))
+    xi = particles.orthonormal(draws[0])
     planned = (u - K @ x[:, :-1])[..., 1:] @ xi  # what the policy does beside K
     states = [x[:, 0, :, 1:] @ xi]
     for k in range(horizon - 1):
         known = np.broadcast_to(xi, states[k].shape), states[k]
-        w = _orthonormal(
+        w = particles.orthonormal(
             np.concatenate([*known, np.broadcast_to(draws[k + 1], states[k].shape)], 1)
         )
         controls = planned[:, k] + K[:, k] @ states[k]
         states.append(model.advance(k, states[k], controls, mean=False) + model.D[:, k] @ w[:, -n:])
     half = np.concatenate([np.stack(states, 1), planned + K @ np.stack(states, 1)], axis=2)
-    particles, slopes = (
-        along(x, u)[..., :1] + np.concatenate([half, -half], -1),
-        np.concatenate([model.A, model.B], -1),
-    )
+    if model.varying is not None:
+        half += _unknown_to_the_controller(fit, model, half[:, :, :n])
+    cloud = along(x, u)[..., :1] + np.concatenate([half, -half], -1)
+    slopes = np.concatenate([model.A, model.B], -1)
 
     def at(points: Array) -> Array:
         return dynamics.at(points.mT).mT - slopes @ points - model.drift[..., None]
 
-    residuals, moved = at(particles), np.zeros((*model.drift.shape, 2 * pairs))
+    residuals, moved = at(cloud), np.zeros((*model.drift.shape, 2 * pairs))
     spread = np.linalg.norm(half[:, :, :n], axis=-1).max(axis=1, keepdims=True)
     for _ in range(PASSES - 1):
         pushes, before = residuals - residuals.mean(axis=-1, keepdims=True), moved.copy()
@@ -146,19 +178,21 @@ def _residuals(dynamics: Dynamics, model: LinearModel, moments: Moments[Array], 
         ).max()
         if not SETTLED < change < 1:  # beyond 1 they scatter, as they may under a first policy
             break
-        residuals = at(particles + np.concatenate([moved, K @ moved], axis=2))
+        residuals = at(cloud + np.concatenate([moved, K @ moved], axis=2))
     return residuals
 
 
-def _stratified(shape: tuple[int, ...]) -> Array:
-    """A Latin hypercube of standard normal numbers along the last axis."""
-    quantiles = special.ndtri((np.arange(shape[-1]) + 0.5) / shape[-1])
-    return np.random.default_rng(0).permuted(np.broadcast_to(quantiles, shape), axis=-1)
-
-
-def _orthonormal(rows: Array) -> Array:
-    """Each row less its regression on the earlier ones, with a mean square of 1."""
-    return np.linalg.qr(rows.mT)[0].mT * np.sqrt(rows.shape[-1])
+def _unknown_to_the_controller(fit: Fit, model: LinearModel, estimates: Array) -> Array:
+    """Particles of the filter's error and the execution error, unrelated to those estimates."""
+    (count, horizon, n, pairs), m = estimates.shape, model.shape[2]
+    draws = np.broadcast_to(particles.stratified((n + m, pairs), 1), (count, horizon, n + m, pairs))
+    z = particles.orthonormal(np.concatenate([estimates, draws], axis=2))[:, :, n:]
+    error, execution = model.error_columns[:, :-1], np.zeros((m, m))
+    if (gates := fit.problem.execution_error) is not None:
+        execution = (
+            root(gates.covariance(fit.moments.controls)) * fit.problem.controlled[:, None, None]
+        )
+    return np.concatenate([error @ z[:, :, : error.shape[-1]], execution @ z[:, :, n:]], axis=2)
 
 
 def _noise_by_control(dynamics: Dynamics, points: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gmlib.goals import exact_target
 from gmlib.program.iterate import Iterate
 from gmlib.program.log import Row
 from gmlib.program.planner import Planner
@@ -201,11 +202,11 @@ def _with_proximal_weight(
     the next fit reveals is falling. The other is an exact target that the program has filled with
     variance that no gain makes. The proximal term penalises that variance too.
     """
-    reference, trial, target = subproblem.reference, step.trial, subproblem.goals[0]
+    reference, trial, target = subproblem.reference, step.trial, exact_target(subproblem.goals)
     if reference is None or trial.subproblem.form != "covariances":
         return subproblem
     weight = reference.proximal_weight
-    if target.exact and spread_error(target, trial.moments) > TERMINAL_TOLERANCE:
+    if target and spread_error(target, trial.moments) > TERMINAL_TOLERANCE:
         weight = float(np.clip(10 * weight, *settings.proximal_weights))
     elif previous is None or trial.refit is None:
         return subproblem

@@ -17,6 +17,7 @@ from gmlib.scp.settings import Settings
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array
 from gmlib.support.moments import Moments
+from gmlib.system.linear import LinearSystem
 from gmlib.system.user_function import DynamicsError
 
 
@@ -54,7 +55,7 @@ def _screened(planner: Planner, subproblem: Subproblem, settings: Settings) -> I
     ends: list[Iterate] = []
     guesses = initial_guess.candidates(planner)
     yield from round_zones(found := _from_guesses(planner, subproblem, guesses, ends, settings))[:2]
-    if planner.setup.guess is None:
+    if planner.setup.guess is None and not isinstance(planner.problem.system, LinearSystem):
         guesses = initial_guess.under_thrust(guesses, found[0].moments)
         with suppress(InfeasibleError, SolverError, DynamicsError):
             yield round_zones(_from_guesses(planner, subproblem, guesses, ends, settings))[0]

@@ -33,12 +33,13 @@ def with_gains(
 ) -> Subproblem:
     """The subproblem with these means and gains as its reference."""
     kernels, joint = planner.routes.kernels, not planner.problem.cost.by_step
+    gains = gains * planner.problem.controlled[:, None, None]
     gains = np.broadcast_to(gains, (len(kernels.weights), *gains.shape[-3:]))
     means = Moments(kernels.weights, paths.states[..., :1], paths.controls[..., :1])
-    factors = subproblem.model.factors(root(kernels.covariances), gains, joint)
-    return replace(
-        subproblem, reference=Reference(gains, means.beside(*factors), constraint_weight)
-    )
+    start = root(kernels.covariances)
+    model = subproblem.model.under(start, gains, means.controls[..., 0])
+    moments = means.beside(*model.factors(start, gains, joint))
+    return replace(subproblem, model=model, reference=Reference(gains, moments, constraint_weight))
 
 
 def retuned(planner: Planner, subproblem: Subproblem, iterate: Iterate | None = None) -> Subproblem:
@@ -60,7 +61,14 @@ def lqr(
     A cell whose margin took all its room at every step adds `constraint_weight` times the cost.
     """
     scaling, model = planner.scaling(subproblem), subproblem.model
-    x, u = scaling.tolerance, scaling.control_unit
+    x, u, aim = scaling.tolerance, scaling.control_unit, AIM
+    if model.varying is not None and model.varying.execution is not None and subproblem.reference:
+        # The means can move a burn whose error is too large. So the gains are designed as if there
+        # were no burns, and leave those half of the room that they could.
+        plain, aim = replace(model, varying=replace(model.varying, growth=None)), 1.0
+        factors, gains = root(planner.routes.kernels.covariances), subproblem.reference.gains
+        model = plain.under(factors, gains, 0 * paths.controls[..., 0])
+    error = model.error_columns / x[:, None]
     Q, R = _running_weights(planner, subproblem, paths, constraint_weight)
     Q, R, model = Q * np.outer(x, x), R * np.outer(u, u), model.in_units(x, u)
     goals = [replace(goal, whitening=goal.whitening * x) for goal in subproblem.goals if goal.pools]
@@ -68,14 +76,16 @@ def lqr(
     for goal in goals:
         ends[:, goal.step] += goal.whitening.mT @ goal.whitening
     start = planner.routes.kernels.covariances / np.outer(x, x)
-    noise, error = model.D @ model.D.mT, subproblem.model.error_columns / x[:, None]
+    noise = model.D @ model.D.mT
 
     def tried(weights: Array) -> tuple[Array, Array]:
         gains = riccati(model.A, model.B, Q + weights[:, None, None, None, None] * ends, R)
         closed, covariances = model.A + model.B @ gains, [start]
         for k in range(model.shape[0]):
             covariances.append(closed[:, :, k] @ covariances[k] @ closed[:, :, k].mT + noise[:, k])
-        spreads = [_spread(g, covariances[g.step] + error[g.step] @ error[g.step].T) for g in goals]
+        spreads = [
+            _spread(g, covariances[g.step] + error[:, g.step] @ error[:, g.step].mT) for g in goals
+        ]
         return gains, np.max([0 * weights, *spreads], axis=0)
 
     weight = LARGEST_WEIGHT * (R.max() / (np.abs(model.B).max() or 1) ** 2 + Q.max())
@@ -83,7 +93,7 @@ def lqr(
     for stride in (DECADES / GRID, DECADES / GRID**2):
         gains, spreads = tried(weights := weight / 10 ** (stride * np.arange(GRID)))
         least = np.nanmin(spreads)
-        allowed = allowed or max(1 - AIM, (1 + least) / 2, least * (1 + AIM * (least > 1)))
+        allowed = allowed or max(1 - aim, (1 + least) / 2, least * (1 + AIM * (least > 1)))
         weight = weights[best := np.flatnonzero(spreads <= max(allowed, least))[-1]]
     return u[:, None] * gains[best] / x
 

@@ -53,6 +53,13 @@ def thin_root(covariance: Array) -> tuple[Array, Array]:
     return scale * vectors * lengths, ((scale > 0) * vectors / lengths / nonzero_or(scale)).T
 
 
+def left_inverse(covariance: Array) -> Array:
+    """`thin_root`'s inverse for a stack. It is square, with rows of zeros for what is singular."""
+    lengths, vectors = _spectrum(covariance)
+    scale = nonzero_or(deviations(covariance), np.inf)[..., None]
+    return (vectors / nonzero_or(lengths, np.inf)[..., None, :] / scale).mT
+
+
 def is_definite(covariance: Array) -> bool:
     """Whether a semidefinite matrix, or every one of a stack, has full rank."""
     return bool(np.all(_spectrum(covariance)[0] > 0))

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmlib.support.linalg import Array
+from gmlib.support.linalg import Array, deviations
 from gmlib.system.dynamics import Dynamics
+from gmlib.system.navigation import Navigation
 from gmlib.system.nonlinear import NonlinearSystem
 
 # Another integrator of the same rate agrees to this share of the spread, and of the state.
@@ -20,9 +21,12 @@ class Fingerprint:
     controls: Array
     noise: Array
     ends: Array
+    measurements: Array | None = None  # of those ends, on the steps that a function measures
 
     @classmethod
-    def of(cls, dynamics: Dynamics, states: Array, controls: Array) -> "Fingerprint":
+    def of(
+        cls, dynamics: Dynamics, navigation: Navigation | None, states: Array, controls: Array
+    ) -> "Fingerprint":
         """Along runs (S, N + 1, n) and (S, N, m)."""
         x, u = states[:, :-1].swapaxes(0, 1), controls.swapaxes(0, 1)
         dynamics = replace(
@@ -30,7 +34,21 @@ class Fingerprint:
         )  # as on loading
         shape = (*x.shape[:2], dynamics.channels(x[0, 0], u[0, 0]))
         w = np.random.default_rng(0).standard_normal(shape)
-        return cls(x, u, w, dynamics.advance(x, u, w))
+        found = cls(x, u, w, dynamics.advance(x, u, w))
+        if navigation is None or not callable(navigation.C):
+            return found
+        return replace(found, measurements=found._measured(navigation))
+
+    def has_sensor(self, navigation: Navigation) -> bool:
+        """Whether a function measures what this one did, to a small share of its noise."""
+        assert self.measurements is not None
+        noise = deviations(navigation.noise).reshape(-1, navigation.noise.shape[-1]).min(axis=0)
+        allowed = OF_SPREAD * noise + OF_STATE * np.abs(self.measurements).max(axis=(0, 1))
+        return bool(np.all(np.abs(self._measured(navigation) - self.measurements) <= allowed))
+
+    def _measured(self, navigation: Navigation) -> Array:
+        steps = np.flatnonzero(navigation.measured(len(self.ends)))
+        return navigation.measure(steps + 1, self.ends[steps])
 
     def difference(self, system: NonlinearSystem, scale: Array) -> str | None:
         """How a system differs from this one. `scale` is a length in each coordinate."""

@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gmlib.support import display, inputs
-from gmlib.support.linalg import Array
+from gmlib.support.linalg import Array, Indices
 from gmlib.system.continuous_time import (
     as_intensity,
     as_step_lengths,
@@ -20,7 +21,9 @@ from gmlib.system.continuous_time import (
     names_of,
     time_base,
 )
+from gmlib.system.dynamics import Dynamics
 from gmlib.system.linear_model import LinearModel
+from gmlib.system.user_function import UserFunction
 
 Names = Sequence[str] | None
 
@@ -44,6 +47,10 @@ class System(ABC):
     @abstractmethod
     def control_dimension(self) -> int:
         """m."""
+
+    @abstractmethod
+    def dynamics_over(self, horizon: int) -> Dynamics:
+        """The steps as a function of the state and the control."""
 
     def times(self, horizon: int) -> Array:
         """The time of each of the steps 0..N. Without `dt`, that is the step itself."""
@@ -149,6 +156,11 @@ class LinearSystem(System):
         drift = np.broadcast_to(0.0 if self.drift is None else self.drift, A.shape[:2])
         return LinearModel(A[None], B[None], drift[None], D[None])
 
+    def dynamics_over(self, horizon: int) -> Dynamics:
+        model = self.model(horizon)
+        step = UserFunction("step", partial(_linear_step, model))
+        return Dynamics(step, False, self.dt, model.D[0], np.zeros((self.state_dimension, 0)))
+
     @classmethod
     def from_continuous(
         cls,
@@ -240,6 +252,10 @@ def as_input_matrix(name: str, value: ArrayLike, n: int) -> Array:
             f"got {matrix.shape}"
         )
     return matrix
+
+
+def _linear_step(model: LinearModel, x: Array, u: Array, k: int | Indices) -> Array:
+    return np.matvec(model.A[0, k], x) + np.matvec(model.B[0, k], u) + model.drift[0, k]
 
 
 def _as_drift(value: ArrayLike, n: int) -> Array:

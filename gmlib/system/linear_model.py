@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gmlib.support.linalg import Array, Indices, apply_each, compressed
+from gmlib.support.linalg import Array, Indices, Mask, apply_each, compressed
+from gmlib.system.sensors import Sensors
 from gmlib.system.varying_noise import VaryingNoise
 
 
@@ -22,9 +23,11 @@ class LinearModel:
     drift: Array  # (K, N, n)
     D: Array  # (K, N, n, d), with d = 0 if there is no noise
     # With navigation, x is the filter's estimate, and the true state has these columns more.
+    # These two have the kernel as one more axis in front, if it matters.
     error: Array | None = None  # (N + 1, n, n)
     filter_gains: Array | None = None  # (N, n, outputs), for the measurements at the steps 1..N
-    varying: VaryingNoise | None = None  # with nonlinear dynamics, how D changes with the plan
+    varying: VaryingNoise | None = None  # if D and the filter change with the policy
+    sensors: Sensors | None = None
 
     @classmethod
     def zero(cls, horizon: int, n: int, m: int) -> "LinearModel":
@@ -40,9 +43,17 @@ class LinearModel:
 
     @property
     def error_columns(self) -> Array:
-        """`error`, with no columns if the state is measured exactly."""
+        """`error` for each kernel or for all, with no columns if the state is measured exactly."""
         horizon, n, _ = self.shape
-        return np.zeros((horizon + 1, n, 0)) if self.error is None else self.error
+        if self.error is None:
+            return np.zeros((1, horizon + 1, n, 0))
+        return self.error.reshape(-1, horizon + 1, n, n)
+
+    @property
+    def kalman_gains(self) -> Array:
+        """`filter_gains` for each kernel or for all."""
+        assert self.filter_gains is not None
+        return self.filter_gains.reshape(-1, *self.filter_gains.shape[-3:])
 
     def of(self, kernel: int) -> "LinearModel":
         """The model of one kernel."""
@@ -50,6 +61,10 @@ class LinearModel:
             part[[kernel % len(part)]] for part in (self.A, self.B, self.drift, self.D)
         )
         return LinearModel(A, B, drift, D)
+
+    def controlled_on(self, steps: Mask) -> "LinearModel":
+        """The model in which a control acts on these steps only."""
+        return self if steps.all() else replace(self, B=self.B * steps[:, None, None])
 
     def in_units(self, x: Array, u: Array) -> "LinearModel":
         """The model of the state divided by `x`, under the control divided by `u`."""
@@ -126,17 +141,38 @@ class LinearModel:
         """With the drift under which these paths have no defects."""
         return replace(self, drift=self.drift - self.defects(states, controls))
 
-    def under(self, start: Array, gains: Array, means: Array) -> "LinearModel":
-        """The model with the D of u = means + gains dx, where `start` is the factor of x_0."""
+    def under(
+        self, start: Array, gains: Array, means: Array, initial_gains: Array | None = None
+    ) -> "LinearModel":
+        """With the noise and the filter of u = means + gains dx, from the factor `start` of x_0.
+
+        With `initial_gains`, those answer dx_0, and `gains` only what the noise adds to dx.
+        """
         if self.varying is None:
             return self
-        D = np.empty_like(self.D)
-        for k in range(self.shape[0]):
-            controls = gains[:, k] @ start
-            both = np.concatenate([start, controls], axis=1)
-            D[:, k] = self.varying.factor(k, self.D[:, k], both, means[:, k])
-            start = compressed(self.advance(k, start, controls, mean=False), D[:, k])
-        return LinearModel(self.A, self.B, self.drift, D)
+        (horizon, n, _), sensors = self.shape, self.sensors
+        x, noises, filters = np.concatenate([start, 0 * start], axis=-1), [], list[Array]()
+        errors = [] if sensors is None else [np.broadcast_to(sensors.initial_error, start.shape)]
+        for k in range(horizon):
+            u = gains[:, k] @ x
+            if initial_gains is not None:
+                u[..., :n] = initial_gains[:, k] @ start
+            controls = np.concatenate([means[:, k, :, None], u], axis=-1)
+            D = self.varying.factor(k, self.B[:, k], x, controls)
+            if sensors is not None:
+                D, error, gain = sensors.update(k, self.A[:, k] @ errors[k], D)
+                D, errors, filters = compressed(D), [*errors, error], [*filters, gain]
+            x = self.advance(k, x, u, mean=False)
+            x[..., n:] = compressed(x[..., n:], D)
+            noises.append(D)
+        P, L = (np.stack(each, axis=1) if each else None for each in (errors, filters))
+        return replace(self, D=np.stack(noises, axis=1), error=P, filter_gains=L)
+
+    def measure(self, k: int, x: Array, kernels: Indices) -> Array:
+        """What the sensors show of samples (S, n) at the end of step k, without their noise."""
+        assert self.sensors is not None
+        offsets = self.sensors.offsets[:, k]
+        return apply_each(self.sensors.C[:, k], x, kernels) + offsets[kernels % len(offsets)]
 
     def step(
         self, k: int, x: Array, u: Array, kernels: Indices, rng: np.random.Generator | None = None

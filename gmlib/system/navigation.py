@@ -5,7 +5,10 @@ program steers the estimate, whose noise is the filter's update, and the true st
 with the error's constant columns beside its factor.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +16,20 @@ from numpy.typing import ArrayLike
 from gmlib.distributions.gaussian import Distribution, GaussianMixture
 from gmlib.distributions.kernel_draw import draw_kernels
 from gmlib.support import display, inputs
-from gmlib.support.linalg import Array, apply_each, deviations, nonzero_or, root, thin_root
+from gmlib.support.linalg import (
+    Array,
+    Indices,
+    Mask,
+    apply_each,
+    deviations,
+    nonzero_or,
+    root,
+    thin_root,
+)
 from gmlib.system.linear_model import LinearModel
+from gmlib.system.sensors import Sensors
+from gmlib.system.unsaved import Unsaved
+from gmlib.system.user_function import UserFunction
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -25,18 +40,29 @@ class Navigation:
     estimate at step 0. C and `noise` may be stacks with one for each of the steps 1..N.
     """
 
-    C: Array
+    C: Array | Callable[..., Any]
     noise: Array
     initial_error: Array
+    steps: Indices | None
 
-    def __init__(self, C: ArrayLike, noise: ArrayLike, initial_error: ArrayLike) -> None:
-        given = {"C": C, "noise": noise, "initial_error": initial_error}
-        C, noise, error = (np.atleast_2d(inputs.as_array(*each)) for each in given.items())
-        if C.ndim > 3:
+    def __init__(
+        self,
+        C: ArrayLike | Callable[..., Any],
+        noise: ArrayLike,
+        initial_error: ArrayLike,
+        steps: ArrayLike | None = None,
+    ) -> None:
+        given = {"noise": noise, "initial_error": initial_error}
+        noise, error = (np.atleast_2d(inputs.as_array(*each)) for each in given.items())
+        p, n = noise.shape[-1], error.shape[-1]
+        if callable(C):
+            inputs.store(self, _measure=UserFunction("measure", partial(_on_state, C), outputs=p))
+        elif (C := np.atleast_2d(inputs.as_array("C", C))).ndim > 3:
             raise ValueError(
                 f"C must have shape (outputs, n) or (steps, outputs, n); got {C.shape}"
             )
-        p, n = C.shape[-2:]
+        else:
+            p, n = C.shape[-2:]
         for name, shape, size in (
             ("noise", noise.shape[-2:], p),
             ("initial_error", error.shape, n),
@@ -45,43 +71,79 @@ class Navigation:
                 raise ValueError(
                     f"{name} must be a {(size, size)} covariance to match C; got {shape}"
                 )
-        noise = inputs.as_semidefinite("noise", noise)
-        inputs.store(
-            self, C=C, noise=noise, initial_error=inputs.as_semidefinite("initial_error", error)
-        )
+        if steps is not None:
+            steps = np.unique(
+                inputs.as_indices("steps", steps, inputs.MAX_HORIZON, -inputs.MAX_HORIZON)
+            )
+        inputs.store(self, C=C, noise=inputs.as_semidefinite("noise", noise), steps=steps)
+        inputs.store(self, initial_error=inputs.as_semidefinite("initial_error", error))
+
+    @property
+    def function(self) -> UserFunction:
+        """C, if that is a function. One that came from a file raises."""
+        if isinstance(self.C, Unsaved):
+            self.C()
+        return self._measure  # type: ignore[attr-defined]
 
     def check(self, initial: Distribution, horizon: int) -> None:
         """Refuse a start or a horizon that does not go with these sensors."""
-        if self.C.shape[-1] != (n := initial.dimension):
-            raise ValueError(f"navigation: C must have {n} columns; got shape {self.C.shape}")
-        self.sensors(horizon)
+        n, linear = initial.dimension, isinstance(self.C, np.ndarray)
+        if len(self.initial_error) != n:
+            wanted = f"C must have {n} columns" if linear else f"initial_error must be {(n, n)}"
+            shape = np.shape(self.C if isinstance(self.C, np.ndarray) else self.initial_error)
+            raise ValueError(f"navigation: {wanted}; got shape {shape}")
+        for name, part in (("C", self.C), ("noise", self.noise)):
+            if isinstance(part, np.ndarray) and part.ndim == 3 and len(part) != horizon:
+                raise ValueError(f"navigation: {name} has {len(part)} steps, not {horizon}")
+        if self.steps is not None and not np.all((self.steps != 0) & (abs(self.steps) <= horizon)):
+            raise ValueError(
+                f"navigation: steps must be from 1 to {horizon}, or from -1 back to {-horizon}; "
+                f"got {display.spans(self.steps)}. What is known at step 0 is in initial_error"
+            )
         self.estimate(initial)
 
+    def measured(self, horizon: int) -> Mask:
+        """For each of the steps 1..N, whether it has a measurement."""
+        every = np.arange(1, horizon + 1)
+        return np.isin(every, every if self.steps is None else self.steps % (horizon + 1))
+
+    def measure(self, steps: Indices, x: Array) -> Array:
+        """The measurements without their noise, of states (steps, ..., n) at steps from 1 to N."""
+        if isinstance(C := self.C, np.ndarray):
+            values = (
+                x.reshape(len(steps), -1, x.shape[-1]) @ (C if C.ndim == 2 else C[steps - 1]).mT
+            )
+        else:
+            rows = x.reshape(-1, x.shape[-1])
+            with np.errstate(all="ignore"):  # what is not finite is reported, with its state
+                values = self.function.by_step(steps, rows, rows[:, :0], steps)
+        return values.reshape(*x.shape[:-1], -1)
+
+    def noise_factors(self, horizon: int) -> Array:
+        """A root of the noise, for each of the steps 1..N."""
+        return np.broadcast_to(root(self.noise), (horizon, *self.noise.shape[-2:]))
+
     def sensors(self, horizon: int) -> tuple[Array, Array]:
-        """C and a root of the noise, for each of the steps 1..N."""
-        for name, part in (("C", self.C), ("noise", self.noise)):
-            if part.ndim == 3 and len(part) != horizon:
-                raise ValueError(f"navigation: {name} has {len(part)} steps, not {horizon}")
-        C, noise = (
-            np.broadcast_to(a, (horizon, *a.shape[-2:])) for a in (self.C, root(self.noise))
+        """A matrix C, which is zero where it does not measure, and `noise_factors`."""
+        return np.asarray(self.C) * self.measured(horizon)[:, None, None], self.noise_factors(
+            horizon
         )
-        return C, noise
 
     def filtered(self, model: LinearModel) -> LinearModel:
         """The model of the estimate, with the filter's gains and the root of its error."""
-        (horizon, n, m), p = model.shape, self.C.shape[-2]
-        errors, updates, gains = [root(self.initial_error)], np.zeros((horizon, n, p)), []
-        for k, (C, noise) in enumerate(zip(*self.sensors(horizon), strict=True)):
-            carried = model.advance(k, errors[k], np.zeros((m, n)), mean=False)[0]
-            prior = np.hstack([carried, model.D[0, k], np.zeros((n, p))])
-            innovation = np.hstack([C @ prior[:, :-p], noise])
-            inverse = thin_root(innovation @ innovation.T)[1]
-            update = prior @ (inverse @ innovation).T
-            updates[k, :, : len(inverse)] = update
-            gains.append(update @ inverse)
-            posterior = prior - gains[k] @ innovation
-            errors.append(root(posterior @ posterior.T))
-        return replace(model, D=updates[None], error=np.array(errors), filter_gains=np.array(gains))
+        C, noise = self.sensors(model.shape[0])
+        sensors = Sensors(C[None], 0 * C[None, ..., 0], noise[None], root(self.initial_error))
+        error, steps = sensors.initial_error[None], []
+        for k in range(len(C)):
+            steps.append(sensors.update(k, model.A[:, k] @ error, model.D[:, k]))
+            error = steps[k][1]
+        D, errors, gains = map(np.concatenate, zip(*steps, strict=True))
+        P = np.concatenate([sensors.initial_error[None], errors])
+        return replace(model, D=D[None], error=P, filter_gains=gains, sensors=sensors)
+
+    def without_code(self) -> "Navigation":
+        """What a file keeps of this navigation."""
+        return replace(self, C=Unsaved()) if callable(self.C) else self
 
     def estimate(self, initial: Distribution) -> GaussianMixture:
         """The law of the estimate at step 0: each kernel's covariance less the error's."""
@@ -118,4 +180,9 @@ class Navigation:
         return states - errors
 
     def __repr__(self) -> str:
-        return f"Navigation({display.count(self.C.shape[-2], 'output')})"
+        steps = "" if self.steps is None else f", steps={display.spans(self.steps)}"
+        return f"Navigation({display.count(self.noise.shape[-1], 'output')}{steps})"
+
+
+def _on_state(measure: Callable[..., Any], x: Array, u: Array, k: int) -> Any:
+    return measure(x, k)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from gmlib.support.linalg import Array, thin_root
 from gmlib.system.continuous_time import as_intensity, as_step_lengths, names_of, time_base
 from gmlib.system.dynamics import Dynamics, intervals
 from gmlib.system.linear import IMPULSES_NEED_TIME, Names, System, as_input_matrix
+from gmlib.system.unsaved import Unsaved
 from gmlib.system.user_function import UserFunction
 
 Function = Callable[..., Any]
@@ -30,17 +31,6 @@ class Flow:
     rate: Function
     noise_intensity: ArrayLike | None
     impulsive: bool = False
-
-
-@dataclass(frozen=True)
-class Unsaved:
-    """What stands for the step of a system that came from a file."""
-
-    def __call__(self, *_: object) -> NoReturn:
-        raise ValueError(
-            "this needs the system's dynamics, and a saved solution holds no code; "
-            "gm.load(path, system=...) restores them"
-        )
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -165,6 +155,9 @@ class NonlinearSystem(System):
         if isinstance(self.step, Unsaved):
             self.step()
         return self._dynamics  # type: ignore[attr-defined]
+
+    def dynamics_over(self, horizon: int) -> Dynamics:
+        return self.dynamics
 
     def channels(self, x: ArrayLike, u: ArrayLike) -> int:
         """d, the length of w: the columns of D at this state and control, then the white noise."""

@@ -31,14 +31,20 @@ class DynamicsError(ValueError):
     def at(cls, what: str, k: int, x: Array, u: Array) -> "DynamicsError":
         """Say what happened, and where."""
         x_text, u_text = (", ".join(f"{number:.8g}" for number in v) for v in (x, u))
-        return cls(f"at step {k}, with state [{x_text}] and control [{u_text}], {what}")
+        control = f" and control [{u_text}]" if u_text else ""
+        return cls(f"at step {k}, with state [{x_text}]{control}, {what}")
 
 
 class UserFunction:
-    """`function(x, u, when)`, which returns n numbers or, if `matrix`, n rows of numbers."""
+    """`function(x, u, when)`, which returns n numbers or, if `matrix`, n rows of numbers.
 
-    def __init__(self, name: str, function: Callable[..., Any], matrix: bool = False) -> None:
-        self.name, self.function, self.matrix = name, function, matrix
+    A sensor returns so many `outputs` instead, and its u has no entries.
+    """
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], matrix: bool = False, outputs: int = 0
+    ) -> None:
+        self.name, self.function, self.matrix, self.outputs = name, function, matrix, outputs
         self.layouts = ["rows", "columns"]  # the whole-array calls that are still trusted
         self.takes_times: bool | None = None  # whether those may have an array for `when`
         self.precision = DOUBLE  # the relative rounding of its arithmetic
@@ -68,7 +74,7 @@ class UserFunction:
         rows = len(x) // len(steps)
         if len(steps) > 1 and self.layouts and self.takes_times is not False:
             k, when = steps.repeat(rows), times.repeat(rows)
-            if _is_ambiguous(x, u):
+            if self._is_ambiguous(x, u):
                 return self._each(k, x, u, when)
             if (values := self._at_once(k, x, u, when, check)) is not None:
                 return values
@@ -92,9 +98,13 @@ class UserFunction:
             return self._rounding(lambda x, u: self.by_step(steps, x, u, times, False), x, u)
         return np.zeros((len(x), *self._shape))
 
+    def _is_ambiguous(self, x: Array, u: Array) -> bool:
+        """Whether the rows are so few, or so square, that a result would hide its axes."""
+        return len(x) <= 2 or len(x) in (x.shape[1], u.shape[1], self.outputs)
+
     def _at(self, k: int, x: Array, u: Array, when: float, check: bool) -> Array:
         """Rows of one step, by the first layout that holds up."""
-        if _is_ambiguous(x, u):
+        if self._is_ambiguous(x, u):
             return self._each(k, x, u, when)
         for tried, layout in enumerate(self.layouts):
             if (values := self._verified(layout, k, x, u, when, check or bool(tried))) is not None:
@@ -107,7 +117,9 @@ class UserFunction:
     def _at_once(self, k: Indices, x: Array, u: Array, when: Array, check: bool) -> Array | None:
         """Rows of several steps in one call, if the function takes an array of times."""
         if self.takes_times is None:  # on a few rows first: a wrong broadcast squares their number
-            few = np.linspace(0, len(x) - 1, x.shape[1] + u.shape[1] + 3).astype(np.intp)
+            few = np.linspace(0, len(x) - 1, x.shape[1] + u.shape[1] + self.outputs + 3).astype(
+                np.intp
+            )
             given: Any = k[few], *_nearby(x[few], u[few]), when[few]
             with suppress(DynamicsError):  # these states are ours, and the function may refuse them
                 values = self._whole(self.layouts[0], *given[1:])
@@ -148,7 +160,7 @@ class UserFunction:
         try:
             self._shape, self._single = self._call_single("vector", k, x, u, when).shape, "vector"
         except DynamicsError:
-            copies = len(x) + len(u) + 1
+            copies = len(x) + len(u) + self.outputs + 1
             for layout in ("rows", "columns"):
                 with suppress(DynamicsError):
                     self._shape = self._call_single(layout, k, x, u, when).shape
@@ -174,7 +186,7 @@ class UserFunction:
         except (TypeError, ValueError):
             what = f"{self.name} returned {result!r:.60}; expected an array of real numbers"
             raise DynamicsError.at(what, k, x, u) from None
-        n = len(x)
+        n = self.outputs or len(x)
         if self.matrix and value.ndim == 3 and value.shape[-1 if layout == "columns" else 0] == 1:
             value = value[..., 0] if layout == "columns" else value[0]
         if self.matrix and value.ndim == 2 and len(value) == n:
@@ -216,7 +228,7 @@ class UserFunction:
                 f"{self.name} gave two different results for the same arguments; expected it to be "
                 "deterministic. If it draws random noise, give that as D or noise_intensity instead"
             )
-        copies = x.shape[1] + u.shape[1] + 3
+        copies = x.shape[1] + u.shape[1] + self.outputs + 3
         x, u = _nearby(np.tile(x[0], (copies, 1)), np.tile(u[0], (copies, 1)))
         with suppress(DynamicsError):  # these states are ours, and the function may refuse them
             self.precision = self._precision(k, x, u, when)
@@ -266,11 +278,6 @@ class UserFunction:
         n, center = x.shape[1], function(x, u).copy()
         factors = 1 + PERTURBATIONS[self.precision] * _irregular(x, u)
         return np.max([np.abs(function(x * f[:n], u * f[n:]) - center) for f in factors], axis=0)
-
-
-def _is_ambiguous(x: Array, u: Array) -> bool:
-    """Whether the rows are so few, or so square, that a result would hide which axis is which."""
-    return len(x) <= 2 or len(x) in (x.shape[1], u.shape[1])
 
 
 def _picked(rows: Any, k: PerRow, x: Array, u: Array, when: PerRow) -> tuple[Any, ...]:

@@ -33,7 +33,7 @@ def require_reachable(problem: Problem) -> None:
     """A gain can stretch a kernel, but only noise can give it a dimension that it lacks."""
     noisy = not problem.linear or problem.model.D.size
     for i in () if noisy else np.flatnonzero(problem.initial.weights):
-        if thin_root(problem.initial.covariances[i])[0].shape[1] < problem.target.dimension:
+        if thin_root(problem.initial.covariances[i])[0].shape[1] < len(problem.target_rows):
             raise InfeasibleError(
                 f'terminal="exact" is out of reach: initial kernel {i} has a singular covariance, '
                 'and no affine policy can widen it to the full-rank target. Use "pooled" or "each".'
@@ -45,7 +45,7 @@ def require_sharing(problem: Problem, routes: Routes) -> None:
     kernels = routes.kernels
     if problem.model.D.size or len(kernels.weights) == 1:
         return
-    if problem.target.dimension < kernels.dimension:
+    if len(problem.target_rows) < kernels.dimension:
         raise ValueError(
             'without noise, terminal="exact" on target_coordinates needs feedforward="per_kernel": '
             "the search over terminal factors does not cover a shared one"

@@ -32,12 +32,12 @@ class Terms:
 
 def is_paired(problem: Problem) -> bool:
     """Whether there is a choice of routes. Then a failure proves nothing about the others."""
-    return all(np.count_nonzero(law.weights) > 1 for law in (problem.initial, problem.target))
+    return all(np.count_nonzero(w) > 1 for w in (problem.initial.weights, problem.target_weights))
 
 
 def pairings(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Routes]:
     """Routes to try in turn, each once. `uneven` says that the risk need not be uniform."""
-    supply, demand = problem.initial.weights, problem.target.weights
+    supply, demand = problem.initial.weights, problem.target_weights
     plans = _plans(problem, uneven, planner) if is_paired(problem) else ()
     tried: list[Array] = []
     for plan in chain(plans, [np.outer(supply, demand)]):  # the last pools the most kernels
@@ -59,6 +59,7 @@ def _plans(problem: Problem, uneven: bool, planner: NewPlanner) -> Iterator[Arra
     if problem.terminal == "pooled":
         hopeful.append(replace(hopeful[-1], covariances=False))
     last_resorts = [Terms(None)] * bool(problem.constraints) + [Terms(None, covariances=False)]
+    assert problem.target is not None
     supply, demand, found = problem.initial.weights, problem.target.weights, False
     for terms in hopeful + last_resorts:
         if found and terms.allocate is None:

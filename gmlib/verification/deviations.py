@@ -25,8 +25,10 @@ class Deviations:
     E: Array  # (steps - 1, z, channels)
 
     @classmethod
-    def of(cls, policy: Policy, kernel: int, on: str) -> "Deviations":
-        """Those of the true state, or of the control.
+    def of(cls, policy: Policy, kernel: int, on: str, D: Array | None = None) -> "Deviations":
+        """Those of the true state, or of the control, if the plant has the noise D (N, n, d).
+
+        By default it has that of the policy's linear system.
 
         z holds the initial departure and the run without noise, then the controller's eta if
         there is noise, then the filter's error if there is navigation.
@@ -40,7 +42,10 @@ class Deviations:
             mean[None, :, None], lambda k, _: planned[None, k, :, None]
         )
 
-        parts = 4 if policy.navigation is not None else 3 if model.D.size else 2
+        if D is None:
+            assert isinstance(policy.system, LinearSystem)
+            D = policy.system.model(horizon).D[0]
+        parts = 4 if policy.navigation is not None else 3 if D.size else 2
         departure, noise_free, *noisy = np.eye(parts * n).reshape(parts, n, -1)  # these pick from z
         A, B, K = model.A[0], model.B[0], gains @ departure
         start = (departure + noise_free).T @ root(policy.kernels.covariances[kernel])
@@ -50,15 +55,16 @@ class Deviations:
             eta = noisy[0]
             feedback = 0 * gains if policy.noise_gains is None else policy.noise_gains[kernel]
             F, K = F + eta.T @ (A + B @ feedback) @ eta, K + feedback @ eta
-            E = eta.T @ model.D[0]
+            E = eta.T @ D
         if policy.navigation is not None:
             # The filter moves the part L C of its error into the estimate, and L of sensor noise.
-            (eta, error), (C, noise) = noisy, policy.navigation.sensors(horizon)
-            moved = (eta - error).T @ np.asarray(policy.model.filter_gains)
+            (eta, error), sensors, L = noisy, policy.model.sensors, policy.model.kalman_gains
+            assert sensors is not None
+            C, noise = sensors.C[kernel % len(L)], policy.navigation.noise_factors(horizon)
+            moved = (eta - error).T @ L[kernel % len(L)]
             shared = error.T + moved @ C
             F = F + shared @ A @ error
-            assert isinstance(policy.system, LinearSystem)
-            E = np.concatenate([shared @ policy.system.model(horizon).D[0], moved @ noise], axis=-1)
+            E = np.concatenate([shared @ D, moved @ noise], axis=-1)
             start = np.hstack([start, error.T @ root(policy.navigation.initial_error)])
         if on == "control":
             return cls(controls[0, ..., 0], K, start, F[:-1], E[:-1])

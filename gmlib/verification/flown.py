@@ -1,6 +1,7 @@
 """`solution.flown`: what the Monte Carlo check of a nonlinear policy found."""
 
 from dataclasses import dataclass
+from math import isnan
 
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array
@@ -51,6 +52,8 @@ class Flown:
                 flown += f" (not confirmed: it may be up to {bounds[c]:.2g})"
             predicted = f"{self.predicted_risks[c]:.2g}"
             rows.append((f"risk of constraints[{c}]", f"{budget:.3g}", predicted, flown))
+        if isnan(self.miss):
+            return rows
         moment = f"{self.second_moment:.3f} ± {self.second_moment_error:.3f}"
         return [
             *rows,

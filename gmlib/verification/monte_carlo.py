@@ -5,6 +5,7 @@ The number of runs doubles for as long as some answer is open.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from gmlib.constraints.cells import Cells
 from gmlib.goals import Goal
 from gmlib.policy import Policy, propagate
 from gmlib.problem import Problem
-from gmlib.simulation import batches, closed_loop, linear_plant, nonlinear_plant
+from gmlib.simulation import Plant, batches, closed_loop
 from gmlib.support.linalg import Array, Mask
-from gmlib.system.dynamics import Dynamics, along
+from gmlib.system.dynamics import Dynamics
 from gmlib.verification.arrival import Arrival, Pairs, arrivals
 from gmlib.verification.binomial import LOOKS, lower_bound, upper_bound
 from gmlib.verification.flown import Flown
 from gmlib.verification.recheck import spread_error
+from gmlib.verification.twin import Twin
 
 FEWEST = 2_000  # runs, where a batch costs hardly more than one run
 # A budget gets enough runs for this many violations, which confirm a risk of two thirds of it, and
@@ -27,6 +29,8 @@ VIOLATIONS, PATIENCE = 100, 16_000
 # A function that takes one state at a time gets about this many calls, which take some seconds. A
 # rate is called about so many times in a step.
 SLOW_CALLS, CALLS_OF_A_RATE = 500_000, 13
+
+NO_TARGET = Arrival(np.nan, np.nan, np.nan, np.nan, None, narrow=False, settled=True)
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,14 @@ def check(
     """Simulate until every answer is settled. `cells` are those that the policy was made for."""
     tally = _Tally(problem, policy, dynamics, goals, np.random.default_rng([1, seed]))
     budgets = np.array([constraint.risk for constraint in problem.constraints])
-    most = LOOKS[-1] if dynamics.batched else _affordable(problem, dynamics)
+    sensor = problem.navigation
+    batched = dynamics.batched and not (
+        sensor and callable(sensor.C) and not sensor.function.layouts
+    )
+    most = LOOKS[-1] if batched else _affordable(problem, dynamics)
     confirmable = upper_bound(0 * budgets, most) <= budgets
     patience = np.minimum(np.maximum(confirmable * VIOLATIONS / budgets, PATIENCE), most)
-    for count in LOOKS[(FEWEST * dynamics.batched <= LOOKS) & (most >= LOOKS)]:
+    for count in LOOKS[(FEWEST * batched <= LOOKS) & (most >= LOOKS)]:
         tally.draw(count)
         rates, ends = tally.rates, tally.arrivals(last=count == most)
         confirmed, exceeded = (
@@ -74,14 +82,16 @@ def check(
     unsafe = exceeded | (~confirmed & futile & (confirmable | (rates > budgets)))
     # Four standard errors below the budget: 2.5 for the bound, and 1.5 for the luck of the draw.
     aims = (np.sqrt(budgets + 4 / patience) - 2 / np.sqrt(patience)) ** 2
-    flown = tally.flown(budgets, cells, ends[0])
+    flown = tally.flown(budgets, cells, [] if problem.target is None else ends[0])
     return Verdict(
         flown, missed, exceeded, np.where(unsafe, np.maximum(aims, budgets / 10), np.nan)
     )
 
 
 def _affordable(problem: Problem, dynamics: Dynamics) -> int:
-    calls = problem.horizon * (CALLS_OF_A_RATE if dynamics.continuous else 1)
+    calls = problem.horizon * (
+        CALLS_OF_A_RATE if dynamics.continuous and not dynamics.batched else 1
+    )
     return int(LOOKS[max(FEWEST, SLOW_CALLS / calls) >= LOOKS][-1])
 
 
@@ -98,12 +108,10 @@ class _Tally:
     ) -> None:
         self._problem, self._policy, self._dynamics = problem, policy, dynamics
         self._goals, self._rng, self._predicted = goals, rng, propagate(policy)
-        points = along(self._predicted.states, self._predicted.controls)[..., 0]
-        self._twin = replace(policy.model, D=dynamics.noise(points)[0])
-        self._known = propagate(replace(policy, linearization=self._twin))
+        self._twin = Twin(problem, policy, dynamics, self._predicted)
         self._counts: list[Array] = [np.zeros(1) for _ in problem.cells]
         self._kernels = np.zeros(0, np.intp)
-        self._states = np.zeros((2, 0, len(goals), problem.shape[1]))  # of the runs and the twins
+        self._states = np.zeros((2, 0, len(goals) + 1, problem.shape[1]))  # of runs and twins
 
     @property
     def rates(self) -> Array:
@@ -112,24 +120,13 @@ class _Tally:
 
     def draw(self, total: int) -> None:
         """Simulate until there are so many runs."""
-        problem, steps = self._problem, [goal.step for goal in self._goals]
+        problem, steps = self._problem, [*(goal.step for goal in self._goals), -1]
         kernels, states = [self._kernels], [self._states]
         for count in batches(problem, total - len(self._kernels)):
             start, seed = problem.initial.sample(count, self._rng), self._rng.integers(2**63)
-            runs = closed_loop(
-                problem,
-                self._policy,
-                start,
-                nonlinear_plant(self._dynamics),
-                np.random.default_rng(seed),
-            )
-            twins = closed_loop(
-                problem,
-                self._policy,
-                start,
-                linear_plant(self._twin, runs.kernels),
-                np.random.default_rng(seed),
-            )
+            loop = partial(closed_loop, problem, self._policy, start)
+            runs = loop(Plant.true(problem, self._dynamics), np.random.default_rng(seed))
+            twins = loop(self._twin.plant(runs.kernels), np.random.default_rng(seed))
             self._counts = [a + b for a, b in zip(self._counts, runs.violations(), strict=True)]
             kernels.append(runs.kernels)
             states.append(np.array([runs.states[:, steps], twins.states[:, steps]]))
@@ -139,7 +136,7 @@ class _Tally:
         """For each goal, those of its pools."""
         runs, twins = self._states
         return [
-            arrivals(goal, self._kernels, runs[:, g], twins[:, g], self._known, last)
+            arrivals(goal, self._kernels, runs[:, g], twins[:, g], self._twin.moments, last)
             for g, goal in enumerate(self._goals)
         ]
 
@@ -148,13 +145,15 @@ class _Tally:
         moments, count, rates = self._predicted, len(self._kernels), self.rates
         used = [c.spent(moments.weights, c.risk_in_use(c.clearance(moments))).max() for c in cells]
         center = moments.weights @ moments.states[:, -1, :, 0]
-        predicted, known = (each.states[:, -1].copy() for each in (moments, self._known))
+        predicted, known = (each.states[:, -1].copy() for each in (moments, self._twin.moments))
         predicted[..., 0] -= center
         known[..., 0] -= center
-        runs, twins = self._states[:, :, 0] - center
+        runs, twins = self._states[:, :, -1] - center
         pairs = Pairs.of(runs, twins, moments.weights, known)
         (offset, mean_error), axes = pairs.mean(), np.eye(len(center))
-        far, wide = max(ends, key=lambda a: a.miss), max(ends, key=lambda a: a.moment)
+        far = max(ends, key=lambda arrival: arrival.miss, default=NO_TARGET)
+        wide = max(ends, key=lambda arrival: arrival.moment, default=NO_TARGET)
+        spread = 1 + spread_error(replace(self._goals[0], exact=False), moments) if ends else np.nan
         return Flown(
             samples=count,
             budgets=budgets,
@@ -169,10 +168,7 @@ class _Tally:
             covariance_error=np.array([[pairs.square_error(a, b) for a in axes] for b in axes]),
             miss=far.miss,
             miss_error=far.miss_error,
-            predicted_second_moment=(
-                1 + spread_error(replace(self._goals[0], exact=False), moments)
-            )
-            ** 2,
+            predicted_second_moment=spread**2,
             second_moment=wide.moment,
             second_moment_error=wide.moment_error,
         )

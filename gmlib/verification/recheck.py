@@ -29,8 +29,10 @@ def solution_fault(
         return "it was made for another system"
     start, kernels, origins = problem.start, policy.kernels, policy.routes[:, 0]
     masses = [
-        (np.bincount(ends, kernels.weights, len(law.weights)), law.weights)
-        for ends, law in zip(policy.routes.T, (start, problem.target), strict=True)
+        (np.bincount(ends, kernels.weights, len(weights)), weights)
+        for ends, weights in zip(
+            policy.routes.T, (start.weights, problem.target_weights), strict=True
+        )
     ]
     laws = [
         (kernels.means, start.means[origins]),
@@ -55,7 +57,7 @@ def _expects(policy: Policy, problem: Problem) -> bool:
     if not problem.linear:
         return policy.linearization is not None
     ours, its = vars(problem.model), vars(policy.model)
-    return all(np.array_equal(ours[part], its[part]) for part in ours)
+    return all(np.array_equal(ours[part], its[part]) for part in ours.keys() - {"sensors"})
 
 
 def policy_fault(
@@ -65,6 +67,8 @@ def policy_fault(
     kernels, moments = policy.kernels, propagate(policy)
     live = kernels.weights > 0
     moments = Moments(kernels.weights[live], moments.states[live], moments.controls[live])
+    if moments.controls[:, ~problem.controlled].any():
+        return "it has a control outside control_steps"
     for index, cells in enumerate(
         faced(problem.cells, [s if s is None else s[live] for s in sides])
     ):
