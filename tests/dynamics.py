@@ -49,14 +49,30 @@ def two_body_with_mass(t, x, u, exhaust):
     return burning(-x[..., :3] / length(x[..., :3]) ** 3, x, u, exhaust)
 
 
-def three_body_with_mass(t, x, u, mu, exhaust):
+def three_body(t, x, u, mu):
     """In the frame that turns with the two bodies."""
     r, v = x[..., :3], x[..., 3:6]
     gravity = r * [1, 1, 0] + v[..., [1, 0, 2]] * [2, -2, 0]
     for mass, place in ((1 - mu, -mu), (mu, 1 - mu)):
         away = r - [place, 0, 0]
         gravity = gravity - mass * away / length(away) ** 3
-    return burning(gravity, x, u, exhaust)
+    return np.concatenate([v, gravity + u], axis=-1)
+
+
+def three_body_with_mass(t, x, u, mu, exhaust):
+    return burning(three_body(t, x, 0, mu)[..., 3:], x, u, exhaust)
+
+
+def biased_unicycle(t, x, u):
+    """(x, y, heading, speed, an unknown bias of the turn rate)."""
+    _, _, heading, speed, bias = np.moveaxis(x, -1, 0)
+    rates = speed * np.cos(heading), speed * np.sin(heading), u[..., 0] + bias, u[..., 1], 0 * bias
+    return np.stack(rates, axis=-1)
+
+
+def ranges(x, k, beacons):
+    """A sensor: the distances to some beacons in the plane."""
+    return np.linalg.norm(x[..., None, :2] - beacons, axis=-1)
 
 
 def free_body(t, x, u, mass, inertia):

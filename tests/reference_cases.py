@@ -14,6 +14,7 @@ BEYOND_THE_PAPER = (
     *("long_rendezvous_20", "long_rendezvous_60", "noisy_ring", "quadrotor_waypoints", "lander"),
     *("robust_rendezvous", "output_feedback", "two_gaps", "round_obstacle_20", "round_obstacle_80"),
     *("drag", "phasing", "mars_with_mass", "halo", "station"),
+    *("terminal_box", "docking", "beacons", "retrograde"),
 )
 COSTS = {"quadratic": gm.QuadraticCost, "norm": gm.NormCost, "fuel": gm.FuelCost}
 CONSTRAINTS = {
@@ -31,26 +32,29 @@ def read(name):
 
 def system(case):
     if model := case.get("model"):
-        rate = partial(getattr(dynamics, model["name"]), **model["constants"])
+        rate = partial(getattr(dynamics, model["name"]), **model.get("constants", {}))
         sizes = len(case["initial"]["means"][0]), model.get("controls", 2)
-        return gm.NonlinearSystem.from_continuous(rate, *sizes, model["dt"], D=case["D"])
+        return gm.NonlinearSystem.from_continuous(rate, *sizes, model["dt"], D=case.get("D"))
     return gm.LinearSystem(case["A"], case["B"], D=case.get("D"), drift=case.get("drift"))
 
 
 def problem(name, terminal="pooled"):
     case = read(name)
-    target = gm.GaussianMixture if "weights" in case["target"] else gm.Gaussian
+    target = gm.GaussianMixture if "weights" in (case["target"] or ()) else gm.Gaussian
+    if measure := (sensor := case.get("navigation", {})).pop("measure", None):
+        sensor["C"] = partial(getattr(dynamics, measure["name"]), **measure["constants"])
     return gm.Problem(
         system=system(case),
         horizon=case["horizon"],
         initial=gm.GaussianMixture(**case["initial"]),
-        target=target(**case["target"]),
+        target=case["target"] and target(**case["target"]),
         cost=COSTS[case["cost"].pop("kind")](**case["cost"]),
         constraints=[CONSTRAINTS[c.pop("kind")](**c) for c in case["constraints"]],
         terminal=terminal,
         waypoints=[gm.Waypoint(**point) for point in case.get("waypoints", ())],
         target_coordinates=case.get("target_coordinates"),
-        navigation=gm.Navigation(**case["navigation"]) if "navigation" in case else None,
+        navigation=gm.Navigation(**sensor) if sensor else None,
+        execution_error=gm.Gates(**case["execution_error"]) if "execution_error" in case else None,
     )
 
 

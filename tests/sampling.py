@@ -25,9 +25,22 @@ def outside(c, y):
 def violation_rate(constraint, runs):
     paths = runs.states if constraint.on == "state" else runs.controls
     default = slice(1 if constraint.on == "state" else 0, None)
+    if constraint.on == "control" and runs.problem.control_steps is not None:
+        default = runs.problem.control_steps
     steps = default if constraint.steps is None else constraint.steps
     broken = outside(constraint, paths[:, steps])
     return broken.any(axis=1).mean() if constraint.scope == "path" else broken.mean(axis=0).max()
+
+
+def executed(gates, u, rng):
+    """Gates's model: one error along the command, and a rotation-invariant one across it."""
+    size = np.linalg.norm(u, axis=1, keepdims=True)
+    along, z = u / np.maximum(size, 1e-300), rng.standard_normal((4, *u.shape))
+    magnitude = (
+        gates.fixed_magnitude * z[0, :, :1] + gates.proportional_magnitude * size * z[1, :, :1]
+    )
+    pointing = gates.fixed_pointing * z[2] + gates.proportional_pointing * size * z[3]
+    return u + magnitude * along + pointing - along * np.sum(along * pointing, 1, keepdims=True)
 
 
 def own_flight(solution, count=20_000, step=None, noise=None, seed=0):
@@ -52,14 +65,24 @@ def own_flight(solution, count=20_000, step=None, noise=None, seed=0):
     states, controls, controller = [seen + normal(error)], [], solution.policy.controller(rng)
     for k in range(problem.horizon):
         controls.append(controller(seen))
-        x = (step or linear)(states[k], controls[k], k)
+        u, burns = controls[k], problem.control_steps is None or k in problem.control_steps
+        assert burns or not u.any()
+        u = executed(problem.execution_error, u, rng) if problem.execution_error and burns else u
+        x = (step or linear)(states[k], u, k)
         if system.D is not None:
             D = system.D(states[k], controls[k], k) if callable(system.D) else at(system.D, k)
             x = x + np.matvec(D, (noise or rng.standard_normal)((count, D.shape[-1])))
         states.append(seen := x)
         if navigation is not None:
-            seen = x @ at(navigation.C, k).T + normal(at(navigation.noise, k))
-    return SimpleNamespace(states=np.stack(states, 1), controls=np.stack(controls, 1))
+            seen = navigation.C(x, k + 1) if callable(navigation.C) else x @ at(navigation.C, k).T
+            seen = seen + normal(at(navigation.noise, k))
+            if navigation.steps is not None and k + 1 not in navigation.steps % (
+                problem.horizon + 1
+            ):
+                seen = None
+    return SimpleNamespace(
+        problem=problem, states=np.stack(states, 1), controls=np.stack(controls, 1)
+    )
 
 
 def assert_flies(solution, runs=None, mean=0.05, second_moment=1.07):
@@ -68,7 +91,7 @@ def assert_flies(solution, runs=None, mean=0.05, second_moment=1.07):
     for constraint in problem.constraints:
         error = np.sqrt(constraint.risk / len(runs.states))
         assert violation_rate(constraint, runs) <= constraint.risk + 4 * error
-    if len(problem.target.weights) == 1:
+    if problem.target is not None and len(problem.target.weights) == 1:
         ends = runs.states[:, -1] @ problem.target_rows.T - problem.target.mean
         ends = np.linalg.solve(np.linalg.cholesky(problem.target.covariance), ends.T)
         assert np.linalg.norm(ends.mean(axis=1)) < mean
