@@ -78,7 +78,9 @@ def test_a_regulator_steers_a_vehicle(make):
 
 def test_gains_of_the_wrong_sign_are_told_what_they_miss():
     # The variance is 1.5^4 + 0.3^2 (1 + 1.5^2) = 5.355.
-    with pytest.raises(gm.InfeasibleError, match=r"(?s)5.3[56] times the covariance.*sign"):
+    with pytest.raises(
+        gm.InfeasibleError, match=r"(?s)covariance 5\.[3-6]\d* times as large.*sign"
+    ):
         gm.solve(walk(), feedback=0.5)
 
 

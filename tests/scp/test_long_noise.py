@@ -45,7 +45,7 @@ def test_it_comes_within_a_fifth_of_a_percent_of_the_exact_program(seed, as_if_l
 
 
 def test_the_exact_program_takes_over_where_the_search_fails(as_if_long, monkeypatch):
-    def stumble(self, side):
+    def stumble(self):
         raise gm.SolverError("no progress")
 
     problem = feasible_problem(1, horizon=10, noise=0.1)
