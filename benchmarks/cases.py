@@ -31,6 +31,9 @@ GOALS = {
     "halo": (20, 8, 1000),
     "station:0": (10, 3, 1000),  # with feedback="lqr"
     "station:1": (60, 20, 1000),
+    "terminal_box": (2, 0.2, 1000),
+    **dict.fromkeys(("docking", "beacons"), (8, 3, 1000)),
+    "retrograde": (20, 8, 1000),
 }
 
 

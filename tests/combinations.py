@@ -1,6 +1,7 @@
-"""Random combinations of every feature of a linear problem, each solved and put to every use.
+"""Random combinations of every feature, each solved and put to every use.
 
-`python tests/combinations.py 0 200` tries the seeds from 0 to 199.
+`python tests/combinations.py 0 200` tries the seeds from 0 to 199. From seed 1000 on, the
+problems also have the features of a space mission.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import tempfile
 import time
 import traceback
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -25,7 +27,7 @@ PLOTS = (
     *("overview", "state_histories", "control_histories", "margins", "risk_map", "history"),
     *("terminal_scatter", "fuel_histogram", "density_grid", "trajectories_3d"),
 )
-FLIGHTS = 20_000
+FLIGHTS, FIRST_MISSION = 20_000, 1000
 
 
 def combination(seed, plain=False):
@@ -59,11 +61,13 @@ def combination(seed, plain=False):
     dt = 10 / N * (rng.uniform(0.6, 1.4, N) if chance(0.3) else 1)
     gravity, noise = pick(0, 1), pick(0, 0, 0.003, 0.01)
     A, B = units[:, None] * np.eye(n, k=d) / units, units[:, None] * np.eye(n, d, k=-d)
+    impulsive = seed >= FIRST_MISSION and bool(chance(0.3))
     drift = -gravity * B @ up - A @ origin
     system = gm.LinearSystem.from_continuous(
         A,
-        B / thrust,
+        B / thrust * (10 / N if impulsive else 1),
         dt,
+        impulsive=impulsive,
         drift=drift if drift.any() else None,
         noise_intensity=noise**2 * B @ B.T if noise else None,
     )
@@ -149,10 +153,42 @@ def combination(seed, plain=False):
         target_coordinates=kept,
         navigation=sensor if sensed else None,
     )
+    feedback, changes = "optimal", {}
+    if seed >= FIRST_MISSION:
+        if chance(0.5):
+            changes["execution_error"] = gm.Gates(*[pick(0, 1e-3) * thrust, 0.01] * 2)
+            changes["execution_error"] = replace(
+                changes["execution_error"], fixed_pointing=pick(0, 1e-3) * thrust
+            )
+        if chance(0.3) and all(c.on == "state" for c in constraints):
+            changes["control_steps"] = [0, *range(1, N - 2, 2), -2, -1]
+        if sensed or (chance(0.3) and np.linalg.eigvalsh(spreads).min() > 1e-4):
+            beacons = 8 * np.vstack([np.eye(d) + 0.3, -np.ones(d)])
+
+            def ranges(x, k):
+                return np.linalg.norm(((x - origin) @ position.T)[..., None, :] - beacons, axis=-1)
+
+            if chance(0.6):
+                sensor = gm.Navigation(ranges, 0.01**2 * np.eye(d + 1), sensor.initial_error)
+            changes["navigation"] = replace(sensor, steps=pick(None, [*range(1, N - 3, 2), -3, -2]))
+        if chance(0.3):
+            berth = gm.NormBound(
+                0.5, G=eye / units, g=-ends[0] / units, on="state", risk=0.02, steps=[-1]
+            )
+            changes |= {"target": None, "target_coordinates": None, "terminal": "pooled"}
+            changes["constraints"] = [*constraints, berth]
+        if chance(0.4):
+            path = np.linspace(initial.mean, ends[0], N)
+            tracking = gm.QuadraticCost(0.1 * position.T @ position, thrust**-2, path)
+            changes["cost"] = pick(tracking, gm.FuelCost(pick(None, 0.99), weights=dt))
+        problem = replace(problem, **changes)
+        feedback = "lqr" if chance(0.3) and problem.terminal != "exact" else feedback
+    shareable = problem.linear and feedback == "optimal"
     own = [rng.uniform(0.3, 1, (K, *cells.shape)) * cells.even_risk for cells in problem.cells]
     return problem, {
         "allocation": pick("uniform", "uniform", "ira", "optimized", own),
-        "feedforward": pick(None, None, "shared", "per_kernel"),
+        "feedforward": pick(None, None, "shared" if shareable else None, "per_kernel"),
+        "feedback": feedback,
         "guess": thrust * rng.normal(gravity * up, 0.2, (N, d)) if chance(0.15) else None,
     }
 
@@ -161,17 +197,21 @@ def assert_serves(solution, folder, plots=PLOTS):
     """It keeps its promises in flight, and can be judged, saved, exported and drawn."""
     problem, runs = solution.problem, own_flight(solution, FLIGHTS)
     assert_flies(solution, runs)
-    ends, target = runs.states[:, -1] @ problem.target_rows.T, problem.target
-    scale = np.sqrt(np.diag(target.covariances[0]))
-    nearest = np.argmin(np.linalg.norm((ends[:, None] - target.means) / scale, axis=2), 1)
-    assert np.bincount(nearest) / FLIGHTS == pytest.approx(target.weights, abs=0.02)
+    if (target := problem.target) is not None:
+        ends, scale = (
+            runs.states[:, -1] @ problem.target_rows.T,
+            np.diag(target.covariances[0]) ** 0.5,
+        )
+        nearest = np.argmin(np.linalg.norm((ends[:, None] - target.means) / scale, axis=2), 1)
+        assert np.bincount(nearest) / FLIGHTS == pytest.approx(target.weights, abs=0.02)
+    slack = 1e-5 if problem.linear else 0.04 * 0.15  # of the widest covariance of a goal here
     for point in problem.waypoints:
         seen = runs.states[:, point.step] @ point.G.T
-        assert np.all(np.abs(seen.mean(0) - point.mean) < 0.04 * seen.std(0) + 1e-5)
+        assert np.all(np.abs(seen.mean(0) - point.mean) < 0.04 * seen.std(0) + slack)
         if point.covariance is not None:
             assert np.linalg.eigvalsh(1.06 * point.covariance - np.cov(seen.T))[0] > 0
     if quantile := getattr(problem.cost, "quantile", None):
-        fuel = np.linalg.norm(runs.controls, axis=2).sum(axis=1)
+        fuel = np.linalg.norm(runs.controls, axis=2) @ problem.cost.fuel_weights(problem.horizon)
         assert np.quantile(fuel, quantile - 0.003) <= solution.cost
     for constraint, risk in zip(problem.constraints, gm.joint_risk(solution, 1024), strict=True):
         error = np.hypot(risk.error, np.sqrt((risk.probability + 1 / FLIGHTS) / FLIGHTS))
@@ -179,7 +219,7 @@ def assert_serves(solution, folder, plots=PLOTS):
         assert risk.probability <= constraint.risk + 4 * risk.error
 
     solution.save(folder / "policy.npz")
-    again = gm.load(folder / "policy.npz")
+    again = gm.load(folder / "policy.npz", navigation=problem.navigation)
     assert np.array_equal(again.simulate(20, 0).states, solution.simulate(20, 0).states)
     solution.export_mat(folder / "policy.mat")
     assert np.array_equal(loadmat(folder / "policy.mat")["feedforward"].T, again.policy.feedforward)
