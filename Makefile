@@ -11,7 +11,7 @@ test: $(READY)  ## the tests, and the notebooks under nbval
 	$(BIN)/pytest -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
 
 lab: $(READY)  ## open JupyterLab
-	$(BIN)/jupyter lab docs notebooks/00_overview.ipynb --ServerApp.root_dir=.
+	$(BIN)/gmlib lab .
 
 docs: $(READY)  ## render the manual into docs/_build/html; a warning is an error
 	rm -rf docs/_build

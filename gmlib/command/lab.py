@@ -1,5 +1,8 @@
 """`gmlib lab`: a copy of the notebooks and the manual to work in, and JupyterLab on it."""
 
+import json
+import shutil
+import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,11 +12,16 @@ SOURCE = examples.NOTEBOOKS.parent  # the package in a wheel, or the root of a c
 # The copy keeps this layout, so the relative links between these files go on working.
 CONTENTS = ("README.md", "docs/*.md", "figures/*.png", "notebooks/[0-9]*.ipynb", "notebooks/data/*")
 FIRST_PAGE = "notebooks/00_overview.ipynb"
+# JupyterLab would open a link to the manual as source. The user's own settings still win.
+RENDERED = {
+    "@jupyterlab/docmanager-extension:plugin": {"defaultViewers": {"markdown": "Markdown Preview"}}
+}
 
 
 def launcher() -> Callable[[Path, Sequence[str]], None]:
     """A function that serves a folder in JupyterLab, with its options, until that is shut down."""
     try:
+        from jupyterlab.commands import get_app_dir
         from jupyterlab.labapp import LabApp
     except ImportError:
         raise ValueError(
@@ -21,8 +29,14 @@ def launcher() -> Callable[[Path, Sequence[str]], None]:
         ) from None
 
     def launch(folder: Path, options: Sequence[str]) -> None:
-        root = folder.resolve()
-        LabApp.launch_instance([str(root / FIRST_PAGE), f"--ServerApp.root_dir={root}", *options])
+        root, installed = folder.resolve(), Path(get_app_dir(), "settings")
+        with tempfile.TemporaryDirectory() as settings:  # the installed ones, and one more
+            (overrides := Path(settings, "overrides.d")).mkdir()
+            for path in [*installed.glob("*.json*"), *installed.glob("overrides.d/*.json*")]:
+                shutil.copyfile(path, settings / path.relative_to(installed))
+            (overrides / "gmlib.json").write_text(json.dumps(RENDERED))
+            places = [f"--ServerApp.root_dir={root}", f"--LabApp.app_settings_dir={settings}"]
+            LabApp.launch_instance([str(root / FIRST_PAGE), *places, *options])
 
     return launch
 

@@ -1,7 +1,9 @@
 """`gmlib lab`, up to the point where JupyterLab takes over."""
 
+import json
 import sys
 from pathlib import Path
+from unittest.mock import ANY
 
 import pytest
 from jupyterlab.labapp import LabApp
@@ -23,8 +25,24 @@ def test_it_opens_the_overview_in_the_copy_with_the_options_given(launches, monk
     assert cli.main(["lab", "~/my work/lab", "--", "--port", "9000"]) == 0
     root = tmp_path.resolve() / "my work" / "lab"
     first = root / "notebooks" / "00_overview.ipynb"
-    assert launches == [[str(first), f"--ServerApp.root_dir={root}", "--port", "9000"]]
+    assert launches == [[str(first), f"--ServerApp.root_dir={root}", ANY, "--port", "9000"]]
     assert first.read_bytes() == (lab.SOURCE / lab.FIRST_PAGE).read_bytes()
+
+
+def test_the_manual_opens_rendered_and_the_installed_settings_are_kept(monkeypatch, tmp_path):
+    def read_settings(arguments):
+        folder = Path(arguments[-1].removeprefix("--LabApp.app_settings_dir="))
+        seen.update({path.name: json.loads(path.read_text()) for path in folder.rglob("*.json")})
+
+    seen, installed = {}, tmp_path / "app" / "settings"
+    installed.mkdir(parents=True)
+    (installed / "page_config.json").write_text('{"disabledExtensions": {"some": true}}')
+    monkeypatch.setenv("JUPYTERLAB_DIR", str(installed.parent))
+    monkeypatch.setattr(LabApp, "launch_instance", read_settings)
+    cli.main(["lab"])
+    assert seen["page_config.json"] == {"disabledExtensions": {"some": True}}
+    assert "Markdown Preview" in str(seen["gmlib.json"])
+    assert [path.name for path in installed.iterdir()] == ["page_config.json"]
 
 
 def test_a_second_run_restores_what_is_missing_and_overwrites_nothing(capsys):
