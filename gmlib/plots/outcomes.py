@@ -118,7 +118,8 @@ def fuel_histogram(
 
     The bars are stacked by initial kernel, and lines mark the mean and the 99% quantile. Under a
     `FuelCost`, a third line marks the cost, which is an upper bound on the mean or on the cost's
-    own quantile. That quantile is then the one that is marked.
+    own quantile. That quantile is then the one that is marked. If the cost has ``weights``, each
+    step counts with its weight :math:`w_k`.
 
     Parameters
     ----------
@@ -167,9 +168,9 @@ def fuel_histogram(
     for name, fuel, dashes in lines:
         label = f"{name}: {fuel:.4g}" + error * (name == "mean")
         ax.axvline(fuel, color="black", linestyle=dashes, linewidth=1.1, label=label)
-    ax.set(
-        xlabel=r"fuel $\Sigma_k \|u_k\|$" + rf" $\times$ {scale:g}" * (scale != 1), ylabel="runs"
-    )
+    weight = "w_k " * bool(np.any(cost.fuel_weights(solution.problem.horizon) != 1))
+    label = rf"fuel $\Sigma_k {weight}\|u_k\|$" + rf" $\times$ {scale:g}" * (scale != 1)
+    ax.set(xlabel=label, ylabel="runs")
     if legend:
         style.legend_below(ax)
     return ax

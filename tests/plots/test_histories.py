@@ -130,3 +130,12 @@ def test_the_note_of_what_is_not_shown_covers_no_panel(uniform):
     assert len(notes) == 2  # the corridor involves x and y together
     assert not any(note.overlaps(ax.bbox) for note in notes for ax in panels)
     assert all(note.y1 <= panels[0].figure.bbox.y1 for note in notes)
+
+
+def test_weighted_fuel_is_labelled_so_and_lies_under_its_bound(walk):
+    solution = gm.solve(replace(walk.problem, cost=gm.FuelCost(weights=[1, 2, 3, 4])))
+    ax = gm.plots.fuel_histogram(solution)
+    mean, _, bound = (line.get_xdata()[0] for line in ax.lines[-3:])
+    assert 0.8 * bound < mean < bound
+    assert "w_k" in ax.get_xlabel()
+    assert "w_k" not in gm.plots.fuel_histogram(walk).get_xlabel()
