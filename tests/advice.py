@@ -18,7 +18,7 @@ def reason(problem, *options, **named):
 
 def follow(problem, message, **options):
     """Solve after each piece of advice in turn, and return how many there were."""
-    changes = re.findall(r"^- (.*)", message, re.MULTILINE)
+    changes = re.findall(r"^- (?!lacks |has )(.*)", message, re.MULTILINE)
     groups = [changes] if "work together" in message else [[change] for change in changes]
     lifted = re.findall(r"(constraints\[\d+\].*?\))[.:].*: (steps = .*) works", message)
     groups += [[f"{label}: {steps}"] for label, steps in lifted]

@@ -7,7 +7,7 @@ from combinations import combination, trial
 import gmlib as gm
 
 
-@pytest.mark.parametrize("seed", [101, 102, 104, 118, 127, 172, 249, 347])
+@pytest.mark.parametrize("seed", [101, 102, 104, 118, 127, 172, 249, 347, 1003, 1008, 1012, 1017])
 def test_it_is_solved_and_serves_every_use(seed, tmp_path):
     assert isinstance(trial(seed, tmp_path), gm.Solution)
 

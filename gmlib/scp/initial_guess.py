@@ -31,7 +31,7 @@ def candidates(planner: Planner) -> list[Moments[Array]]:
     assert dynamics is not None
 
     def paths(states: Array, controls: Array = rest) -> Moments[Array]:
-        states = _through(planner, states)
+        states = bent(planner, states)
         if not controls.any():  # a little off, since a vehicle at rest cannot be steered
             states[:, 1:-1] += 0.3 * np.clip(np.ptp(states, axis=1).max(axis=0), 0.1 * scale, scale)
         return Moments(planner.weights, states[..., None], controls[..., None])
@@ -51,7 +51,7 @@ def candidates(planner: Planner) -> list[Moments[Array]]:
             found.append(coast)
         else:
             found += _retimed(dynamics.impatient(), coast, rest[:, 0], planner.goals[0], scale)
-        ends = _through(planner, coast)[:, -1]
+        ends = bent(planner, coast)[:, -1]
         found.insert(0, _blended(dynamics.impatient(), coast, rest[:, 0], ends))
     distinct = (x for i, x in enumerate(found) if not any(np.array_equal(x, y) for y in found[:i]))
     return [paths(states) for states in distinct]
@@ -68,7 +68,7 @@ def under_thrust(guesses: list[Moments[Array]], found: Moments[Array]) -> list[M
     return [replace(last, controls=last.controls + sign * size) for sign in (1, -1)]
 
 
-def _through(planner: Planner, states: Array) -> Array:
+def bent(planner: Planner, states: Array) -> Array:
     """The paths (K, N + 1, n), bent so that they leave the starts and meet the goals' means."""
     problem, starts, scale = (
         planner.problem,

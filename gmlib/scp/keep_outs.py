@@ -7,6 +7,7 @@ ways to begin. A hyperplane is held as its normal, in `sides`.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -23,6 +24,7 @@ from gmlib.support.moments import Moments
 
 BETWEEN = np.linspace(0, 1, 8, endpoint=False)[:, None]  # where a path is looked at between steps
 SHIFTS = 1.2 ** np.arange(-6, 42)  # that are tried, in depths of the cut
+MIXED = 100  # planes whose units differ by more are rescaled, or those shifts could all fall short
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,10 @@ class Hyperplanes:
     def _detours(self, cells: Cells, path: Array) -> Array:
         """How to move each point of a path (steps, n) to get round each zone: (steps, zones, n)."""
         shifts = np.zeros((*cells.shape, path.shape[-1]))
+        lengths = np.linalg.norm(cells.G * self.unit, axis=-1)
+        if isinstance(cells.constraint, KeepOutPolytope) and lengths.max() > MIXED * lengths.min():
+            cells = copy(cells)
+            cells.G, cells.g = cells.G / lengths[..., None], cells.g / lengths
         depths = _depths(cells, path[None])[0]
         for zone, depth in enumerate(depths.T):
             for (run,) in find_objects(label(depth > 0)[0]):
@@ -118,7 +124,7 @@ class Hyperplanes:
         whole = np.zeros((len(trials), cells.steps[-1] + 1, path.shape[-1]))
         whole[:, cells.steps] = path + trials[:, None]
         blocked[0] = np.any(_depths(cells, whole[:, cells.steps])[:, run] > 0, axis=(1, 2))
-        for other in (c for c in self.cells if c.constraint.on == "state" and c is not cells):
+        for other in (c for c in self.cells if c.constraint.on == "state" and c.constraint is not cells.constraint):
             points = whole[:, np.minimum(other.steps, cells.steps[-1])]
             broken = other.bounds < other.size(np.matvec(other.G, points[:, :, None]) + other.g)
             blocked[1] |= np.any(broken[:, np.isin(other.steps, steps)], axis=(1, 2))

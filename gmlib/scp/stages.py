@@ -16,6 +16,7 @@ from gmlib.program.iterate import Iterate
 from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Form, Subproblem
 from gmlib.scp import dynamics, regulator, search
+from gmlib.scp.initial_guess import bent
 from gmlib.scp.multistart import multistart
 from gmlib.scp.nominal_path import nominal_paths
 from gmlib.scp.settings import Settings
@@ -29,7 +30,10 @@ def starts(planner: Planner, subproblem: Subproblem, settings: Settings) -> Iter
     if planner.local:
         subproblem = replace(subproblem, penalty=settings.penalty)
     if setup.guess is not None and has_zones(problem):
-        subproblem = search.hyperplanes(planner, subproblem).along(subproblem, setup.guess)
+        guess = setup.guess
+        if problem.target is None:  # the sides of the last steps have to let the path end
+            guess = replace(guess, states=bent(planner, guess.states[..., 0])[..., None])
+        subproblem = search.hyperplanes(planner, subproblem).along(subproblem, guess)
     if problem.linear and not setup.fixed_gains:
         if planner.covariances:
             subproblem = _free_gains(

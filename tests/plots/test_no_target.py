@@ -1,7 +1,5 @@
 """Every plot of a problem that has no target."""
 
-from copy import copy
-from dataclasses import replace
 
 import drawn
 import matplotlib.pyplot as plt
@@ -17,10 +15,8 @@ pytestmark = pytest.mark.usefixtures("no_screen")
 def untargeted():
     initial = gm.GaussianMixture([0.5, 0.5], [[0, 0, 0], [1, 0, 0]], 0.01 * np.eye(3))
     finish = gm.HalfPlanes([-1, 0, 0], -2, risk=0.01, steps=[-1])
-    system, target = gm.LinearSystem(np.eye(3), np.eye(3)), gm.Gaussian([3, 0, 0], np.eye(3))
-    solution = gm.solve(gm.Problem(system, 3, initial, target, constraints=[finish]))
-    object.__setattr__(problem := copy(solution.problem), "target", None)
-    return replace(solution, problem=problem)
+    system = gm.LinearSystem(np.eye(3), np.eye(3))
+    return gm.solve(gm.Problem(system, 3, initial, None, constraints=[finish]))
 
 
 @pytest.mark.parametrize(
