@@ -25,6 +25,10 @@ NARROWER = (
     "shorter steps, or a wider target."
 )
 SMALLER_ERRORS = "No later control can answer the execution error of the last burn."
+FROZEN_ERRORS = (
+    'Under terminal="exact" the program does not see how the execution errors grow with a burn, '
+    'so it cannot move one that is too hard. Use terminal="each".'
+)
 FREE_GAINS = 'The gains were fixed; feedback="optimal" may do better.'
 SIGN = "Your gains K act as u = mean + K (x - mean), so check their sign."
 ELSEWHERE = "Another guess= may lead the search elsewhere."
@@ -86,6 +90,8 @@ def not_kept(problem: Problem, verdict: Verdict, last: Iterate) -> InfeasibleErr
 
 def _on_dynamics(problem: Problem, last: Iterate | None) -> str:
     """What about the dynamics may be the cause."""
+    if problem.execution_error is not None and problem.terminal == "exact":
+        return FROZEN_ERRORS
     if isinstance(problem.system, LinearSystem):
         return NARROWER if problem.execution_error is None else SMALLER_ERRORS
     return jump(problem, None if last is None else last.moments) or NARROWER

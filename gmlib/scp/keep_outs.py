@@ -124,7 +124,11 @@ class Hyperplanes:
         whole = np.zeros((len(trials), cells.steps[-1] + 1, path.shape[-1]))
         whole[:, cells.steps] = path + trials[:, None]
         blocked[0] = np.any(_depths(cells, whole[:, cells.steps])[:, run] > 0, axis=(1, 2))
-        for other in (c for c in self.cells if c.constraint.on == "state" and c.constraint is not cells.constraint):
+        for other in (
+            c
+            for c in self.cells
+            if c.constraint.on == "state" and c.constraint is not cells.constraint
+        ):
             points = whole[:, np.minimum(other.steps, cells.steps[-1])]
             broken = other.bounds < other.size(np.matvec(other.G, points[:, :, None]) + other.g)
             blocked[1] |= np.any(broken[:, np.isin(other.steps, steps)], axis=(1, 2))

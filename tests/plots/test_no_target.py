@@ -1,6 +1,5 @@
 """Every plot of a problem that has no target."""
 
-
 import drawn
 import matplotlib.pyplot as plt
 import numpy as np

@@ -120,7 +120,10 @@ def test_a_box_is_passed_when_its_coordinates_have_very_different_units():
     def cost(units):
         a, square = np.vstack([np.eye(2), -np.eye(2)]) / units, np.diag(units) ** 2
         laws = (gm.Gaussian(units * end, 1e-4 * square) for end in ([-3, -0.5], [3, 0.6]))
-        box, system = gm.KeepOutPolytope(a, 1, risk=0.01), gm.LinearSystem(np.eye(2), np.diag(units))
+        box, system = (
+            gm.KeepOutPolytope(a, 1, risk=0.01),
+            gm.LinearSystem(np.eye(2), np.diag(units)),
+        )
         return gm.solve(gm.Problem(system, 30, *laws, constraints=box)).cost
 
     assert cost(np.array([1e3, 1e-3])) == pytest.approx(cost(np.ones(2)), rel=2e-3)
