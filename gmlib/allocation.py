@@ -1,5 +1,7 @@
 """Ways to split a constraint's risk among its cells. They see only margins and spreads."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -67,12 +69,34 @@ def given(problem: Problem, routes: Routes, arrays: Sequence[ArrayLike]) -> list
 
 @dataclass(frozen=True, init=False)
 class IRA:
-    """Iterative risk allocation, Algorithm 1 of the paper.
+    r"""Iterative risk allocation, Algorithm 1 of the paper, as an `allocation` of `solve`.
 
-    An inactive cell keeps the share `beta` of the risk it does not use, and the active cells get
-    the rest. The iteration stops when the cost falls by no more than `tolerance`, the paper's
-    epsilon, which is in the units of the cost. Left out, it is 5e-5 of the cost, so that the
-    result is the same in any units; on the paper's example that is its 1e-2.
+    After each solve, the risk of every inactive kernel, step and face moves towards what it uses,
+
+    .. math:: \delta \leftarrow \beta \delta + (1 - \beta) \, \delta_\text{used},
+
+    and the active ones get what is freed. The problem must be feasible under uniform risk.
+
+    Parameters
+    ----------
+    beta : float, default 0.7
+        Between 0 and 1. A smaller one takes larger steps.
+    tolerance : float, optional
+        The fall of the cost at which it stops, which is the paper's epsilon. The default is 5e-5 of
+        the cost, which has no units, and on the paper's example equals its 1e-2.
+    max_iterations : int, default 100
+        After so many, `solve` warns and returns the best policy so far.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> round(gm.solve(gm.examples.paper(), gm.IRA(beta=0.7)).cost, 1)
+    183.5
     """
 
     beta: float

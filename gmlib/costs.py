@@ -1,5 +1,7 @@
 """What a policy is to minimise."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
@@ -66,9 +68,30 @@ class Cost(ABC):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class QuadraticCost(Cost):
-    """E sum_k x_k' Q_k x_k + u_k' R_k u_k, over k = 0..N-1, with Q >= 0 and R > 0.
+    r"""The expected quadratic cost. By default it is the control energy.
 
-    Each is a number (times the identity), a matrix, or one of either per step.
+    .. math:: E \sum_{k=0}^{N-1} (x_k - r_k)^\top Q_k (x_k - r_k) + u_k^\top R_k u_k
+
+    Parameters
+    ----------
+    Q : array_like, scalar, (N,), (n, n) or (N, n, n), default 0
+        Positive semidefinite. A number stands for that multiple of the identity, so a flat list has
+        one for each step, and is never a diagonal.
+    R : array_like, scalar, (N,), (m, m) or (N, m, m), default 1
+        Positive definite, and read in the same way.
+    reference : array_like, (n,) or (N, n), optional
+        The states :math:`r_k` to track, for the steps 0..N-1. The default is zero.
+
+    Raises
+    ------
+    ValueError
+        If a weight is not as definite as stated. `Problem` checks the shapes.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.QuadraticCost(Q=2, reference=[1, 0])
+    QuadraticCost(Q=2, R=1, reference=array(2,))
     """
 
     Q: Array
@@ -125,9 +148,19 @@ class QuadraticCost(Cost):
 
 @dataclass(frozen=True)
 class NormCost(Cost):
-    """The paper's 2-norm cost, sum_k sum_i alpha_i |mean of u_k in kernel i|.
+    r"""The paper's 2-norm cost, which is the fuel of the mean controls.
 
-    It ignores the spread of the control, so it is a lower bound on the fuel, E sum_k |u_k|.
+    .. math:: \sum_i \alpha_i \sum_k \|E[u_k \mid \text{kernel } i]\|
+
+    Feedback is free under this cost, so it is a lower bound on the expected fuel. `FuelCost` is an
+    upper bound, and is usually the better choice.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> laws = gm.Gaussian(0, 1), gm.Gaussian(3, 0.25)
+    >>> round(gm.solve(gm.Problem(gm.LinearSystem(1, 1), 4, *laws, gm.NormCost())).cost, 3)
+    3.0
     """
 
     by_step = True
@@ -143,10 +176,35 @@ class NormCost(Cost):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FuelCost(Cost):
-    """sum_k sum_i alpha_i sqrt(|mean|^2 + trace cov), an upper bound on E sum_k |u_k|.
+    r"""An upper bound on the mean, or on a quantile, of the fuel or delta-v.
 
-    With a `quantile` such as 0.99, it is instead the field's bound on that quantile of the fuel,
-    sum_k |mean| + chi_m(quantile) ||cov^(1/2)||_2, of the kernel for which that is largest.
+    The fuel is :math:`\sum_k w_k \|u_k\|`. Let :math:`u_k` have the mean :math:`m` and the
+    covariance :math:`Y` in kernel :math:`i`. The bounds on the mean and the quantile :math:`p` are
+
+    .. math:: \sum_i \alpha_i \sum_k w_k \sqrt{\|m\|^2 + \operatorname{tr} Y}, \qquad
+        \max_i \sum_k w_k \left(\|m\| + \chi^{-1}(p) \, \|Y^{1/2}\|_2\right),
+
+    where :math:`\chi` has as many degrees of freedom as there are controls.
+
+    Parameters
+    ----------
+    quantile : float, optional
+        From 0.5 to below 1, such as 0.99. The formula is no bound below 0.8, so there it is taken
+        at 0.8. By default, the mean is bounded.
+    weights : array_like, scalar or (N,), optional
+        The positive :math:`w_k`, which are 1 by default. If the control is an acceleration, the
+        steps' lengths give the delta-v. ``runs.fuel`` and ``solution.fuel_bounds`` take them too.
+
+    Raises
+    ------
+    ValueError
+        If the quantile is out of range, or a weight is not positive.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.FuelCost(0.99, weights=[30, 30, 60])
+    FuelCost(quantile=0.99, weights=array(3,))
     """
 
     quantile: float | None = None

@@ -21,15 +21,38 @@ from gmlib.system.nonlinear import NonlinearSystem
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """The control law of each kernel i:
+    r"""The control law, which is affine once a kernel i has been drawn.
 
-        u_k = feedforward[k] + offsets[i, k] + gains[i, k] (x_0 - centers[i])
-              + noise_gains[i, k] eta_k.
+    .. math:: u_k = \text{feedforward}_k + \text{offsets}_k^i
+        + \text{gains}_k^i (x_0 - \text{centers}^i) + \text{noise\_gains}_k^i \, \eta_k
 
-    The kernel i is drawn once, from the posterior of `kernels` at x_0. With a shared feedforward
-    the offsets are zero and every centre is the initial mean: that is the paper's policy. With
-    process noise, eta_k is the measured x_k less what it would have been without noise. With
-    `navigation`, x stands for the filter's estimate throughout.
+    The kernel is drawn once, from the posterior of `kernels` at :math:`x_0`. The term
+    :math:`\eta_k` is the state less what it would have been without noise. With navigation, the
+    filter's estimate stands for the state throughout.
+
+    Attributes
+    ----------
+    kernels : GaussianMixture
+        The mixture to draw from, with K kernels.
+    routes : numpy.ndarray, (K, 2)
+        The initial and the target kernel behind each of them.
+    feedforward : numpy.ndarray, (N, m)
+        The paper's v.
+    offsets : numpy.ndarray, (K, N, m)
+        Each kernel's own addition to it, which is zero under a shared feedforward.
+    gains : numpy.ndarray, (K, N, m, n)
+        The paper's L.
+    centers : numpy.ndarray, (K, n)
+        The initial mean under a shared feedforward, and otherwise each kernel's own.
+    noise_gains : numpy.ndarray, (K, N, m, n), or None
+        None on a linear system without noise, whose policy ignores every state after the first.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> solution.policy.gains.shape
+    (3, 5, 2, 4)
     """
 
     system: LinearSystem | NonlinearSystem
@@ -56,7 +79,25 @@ class Policy:
         return model if self.navigation is None else self.navigation.filtered(model)
 
     def controller(self, seed: inputs.Seed = None) -> Controller:
-        """A controller for one run, or for one batch of runs."""
+        """Make a controller for one run, or for one batch of runs.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            Of the draw of the kernel.
+
+        Returns
+        -------
+        Controller
+            Call it once in each step.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> solution = gm.solve(gm.examples.paper(horizon=5))
+        >>> solution.policy.controller(seed=0)([5, -1, 5, 0]).shape
+        (2,)
+        """
         return Controller(self, seed)
 
     def __repr__(self) -> str:
@@ -65,11 +106,40 @@ class Policy:
 
 
 class Controller:
-    """Call it once per step with the state, (n,) or (samples, n), and apply what it returns.
+    """The policy in a loop of your own: call it once in each step, and apply what it returns.
 
-    The first call draws each sample's kernel, which `kernel` then holds. `step` counts the calls.
-    With navigation, the first call takes the estimate of x_0 and each later one the measurement.
-    `estimate` then holds what the filter makes of them.
+    It takes the state, (n,) or (S, n), and returns the control, (m,) or (S, m). With navigation,
+    the first call takes the estimate of the initial state, and each later one the measurement. On a
+    linear system without D, the states after the first have no effect.
+
+    For a measurement that did not come, give None, or NaN in the entries that are missing. The
+    controller then uses its prediction. The guarantees still hold if the problem planned for that
+    gap, through the `steps` of its navigation, and otherwise they do not.
+
+    Attributes
+    ----------
+    step : int
+        The number of calls so far.
+    kernel : numpy.ndarray or None
+        The kernel that the first call drew, for each run.
+    estimate : numpy.ndarray or None
+        The filter's estimate at the last call, with navigation.
+
+    Raises
+    ------
+    ValueError
+        If a call comes after the horizon, has the wrong shape, or lacks the initial state.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> system, controller = solution.problem.system, solution.policy.controller(seed=0)
+    >>> x = solution.problem.initial.means[0]
+    >>> for _ in range(5):
+    ...     x = system.A @ x + system.B @ controller(x)
+    >>> x[:2].round(3)
+    array([8. , 5.5])
     """
 
     def __init__(self, policy: Policy, seed: inputs.Seed) -> None:

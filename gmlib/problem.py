@@ -1,5 +1,7 @@
 """The steering problem, checked as a whole."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,16 +39,54 @@ CONTROL_ENERGY = QuadraticCost()
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem:
-    """Bring `initial` to `target` in `horizon` steps, at least cost, within the constraints.
+    r"""A covariance steering problem: from an initial distribution to a target, at least cost.
 
-    Every kernel ends on the mean of its target. `terminal` says what holds for the covariance:
+    .. math:: \min \; \text{cost} \quad \text{such that} \quad E[x_N] = \mu_f, \quad
+        \operatorname{cov}(x_N) \preceq \Sigma_f, \quad \text{and each chance constraint holds}
 
-    - "pooled": the weighted sum of the kernels' covariances is at most the target's (the paper);
-    - "each": that of every kernel is at most the target's;
-    - "exact": that of every kernel equals the target's, so the terminal law is the target.
+    Every kernel ends on the target's mean. A problem and its parts are frozen, so make a variant
+    with `dataclasses.replace`.
 
-    With `target_coordinates`, the target is a law of those coordinates, and the others end freely.
-    With `navigation`, everything here is still about the true state.
+    Parameters
+    ----------
+    system : LinearSystem or NonlinearSystem
+        The dynamics, with n states and m controls.
+    horizon : int
+        The number of steps, N.
+    initial : Gaussian or GaussianMixture
+        The distribution of the true initial state.
+    target : Gaussian, GaussianMixture or None
+        Where to end. With None, chance constraints on the last step can say that instead.
+    cost : QuadraticCost, NormCost or FuelCost, default QuadraticCost()
+        What is minimised.
+    constraints : list of HalfPlanes, NormBound, Cone, KeepOut or KeepOutPolytope, optional
+        The chance constraints, each with a risk of its own.
+    terminal : {"pooled", "each", "exact"}, default "pooled"
+        Whether the weighted sum of the kernels' covariances is at most the target's, as in the
+        paper; or each kernel's is; or each kernel's equals it, which makes the end Gaussian.
+    waypoints : list of Waypoint, optional
+        Means and covariances to meet on the way.
+    target_coordinates : sequence of int, optional
+        The coordinates that the target describes. The others end freely.
+    navigation : Navigation, optional
+        The sensors. By default the controller sees the state itself.
+    control_steps : sequence of int, optional
+        The steps, from 0 to N-1, that may have a control. On the others it is zero, and has no
+        execution error. By default, all may.
+    execution_error : Gates, optional
+        How the delivered control differs from the commanded one.
+
+    Raises
+    ------
+    ValueError
+        If the parts do not fit together, the problem is above the size limit, or the target is
+        tighter than the noise of the last step.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.Problem(gm.LinearSystem(1, 1), 5, gm.Gaussian(0, 1), gm.Gaussian(3, 0.25))
+    Problem(1 state, 1 control, 5 steps, 1 kernel, 0 constraints)
     """
 
     system: LinearSystem | NonlinearSystem
@@ -182,7 +222,7 @@ class Problem:
         starts = nonzero_or(deviations(self.initial.covariance), 1e-3 * np.abs(self.initial.mean))
         return nonzero_or(ends @ self.target_rows, nonzero_or(starts))
 
-    def without_noise(self) -> "Problem":
+    def without_noise(self) -> Problem:
         """The problem of the same start, or estimate, if nothing disturbed it on the way."""
         system = replace(self.system, D=None)
         return replace(self, system=system, initial=self.start, navigation=None)

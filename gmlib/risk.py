@@ -6,6 +6,8 @@ run that violates it (`verification/violations.py`), and count the other cells t
 The safe set need not be convex, and the relative error does not grow as the risk shrinks.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -32,9 +34,22 @@ RUNS_PER_DIRECTION = 8  # on a nonlinear system, where a plain run is all that t
 
 @dataclass(frozen=True)
 class JointRisk:
-    """The probability that a constraint is broken at any step, and its standard error.
+    """What `joint_risk` found for one constraint.
 
-    Under `scope="step"` it is the probability at the worst step, which is what `risk` then bounds.
+    Attributes
+    ----------
+    probability : float
+        That the constraint is violated at any of its steps. Under ``scope="step"`` it is the
+        probability at the worst step, which is what `risk` then bounds.
+    error : float
+        The standard error of that estimate.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> all(risk.probability < 0.005 for risk in gm.joint_risk(solution))
+    True
     """
 
     probability: float
@@ -44,13 +59,42 @@ class JointRisk:
 def joint_risk(
     solution: Solution, directions: int = 8192, seed: inputs.Seed = 0
 ) -> tuple[JointRisk, ...]:
-    """The true risk of each constraint, in the order of `solution.problem.constraints`.
+    r"""Estimate the true probability that each chance constraint is violated.
 
-    The budget only bounds it, by Boole's inequality. More `directions` lower the error; their
-    number is rounded up to a power of two. The noise is Gaussian, whatever a constraint's `tails`.
+    A constraint's budget only bounds that probability, by Boole's inequality. On a linear problem
+    this uses importance sampling, so its relative error does not grow as the risk shrinks:
 
-    On a nonlinear system it counts 8 plain runs on the true dynamics for each direction, so it
-    resolves only risks well above the share of one run.
+    .. math:: P[\text{any is violated}] = \sum_j P[j] \; E[1 / c \mid j],
+
+    where :math:`j` is the violation of one face at one step, and :math:`c` counts those of a run.
+    On a problem that needs the Monte Carlo check, it counts 8 plain runs for each direction. The
+    noise is Gaussian, whatever a constraint's `tails`.
+
+    Parameters
+    ----------
+    solution : Solution
+        The policy and its problem.
+    directions : int, default 8192
+        The number of samples, which is rounded up to a power of two. More lower the error.
+    seed : int or numpy.random.Generator, default 0
+        Of the samples.
+
+    Returns
+    -------
+    tuple of JointRisk
+        One for each constraint, with its `probability` and standard `error`.
+
+    Raises
+    ------
+    ValueError
+        If `solution` is not a Solution, or `directions` is above the size limit.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> corridor, thrust = gm.joint_risk(gm.solve(gm.examples.paper()))
+    >>> round(corridor.probability, 4)  # of a budget of 0.005
+    0.0002
     """
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must be a Solution; got {solution!r:.60}")

@@ -1,5 +1,7 @@
 """Monte Carlo runs, through the same controller that a user would call."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,7 +34,7 @@ class Plant:
     measure: Callable[[int, Array], Array]  # y_{k+1} without its noise, from k and x_{k+1}
 
     @classmethod
-    def true(cls, problem: Problem, steps: Dynamics | LinearModel) -> "Plant":
+    def true(cls, problem: Problem, steps: Dynamics | LinearModel) -> Plant:
         """With these steps, and the problem's own engine and sensors."""
 
         def step(k: int, x: Array, u: Array, rng: np.random.Generator) -> Array:
@@ -51,7 +53,26 @@ class Plant:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Runs:
-    """Sampled runs of a policy."""
+    """Simulated runs of a policy, as `Solution.simulate` returns them.
+
+    Attributes
+    ----------
+    states : numpy.ndarray, (S, N + 1, n)
+        The true states.
+    controls : numpy.ndarray, (S, N, m)
+        The commanded controls, before any execution error.
+    kernels : numpy.ndarray, (S,)
+        The kernel that the controller drew.
+    estimates : numpy.ndarray, (S, N + 1, n), or None
+        The filter's estimates, if the problem has navigation.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> solution.simulate(100, seed=0)
+    Runs(100 runs, 5 steps)
+    """
 
     problem: Problem
     states: Array  # (S, N + 1, n)
@@ -79,8 +100,23 @@ class Runs:
         weights = self.problem.cost.fuel_weights(self.problem.horizon)
         return inputs.frozen(np.sum(weights * np.linalg.norm(self.controls, axis=2), axis=1))
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each run and step."""
+    def to_frame(self) -> pd.DataFrame:
+        """Put the runs in a table, with one row for each run and each step from 0 to N.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `run`, `step`, `time` and `kernel`, then the states, the controls and any
+            estimates under the system's names, or else as x0, x1, ... and u0, u1, ... The controls
+            of step N are NaN. If the system uses one of our four names, ours gets an underscore.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> solution = gm.solve(gm.examples.paper(horizon=5))
+        >>> solution.simulate(10, seed=0).to_frame().shape
+        (60, 10)
+        """
         import pandas as pd  # slow to import
 
         system, (count, steps, n), m = self.problem.system, self.states.shape, self.problem.shape[2]

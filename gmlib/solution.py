@@ -1,5 +1,7 @@
 """A solved problem, and all that follows from its policy."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from os import PathLike
@@ -33,10 +35,37 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """A checked policy for a problem.
+    """A checked policy for a problem, as `solve` and `load` return it.
 
-    `allocation`, `risk_in_use` and `active` hold one (kernels, steps, faces) array for each
-    constraint, over the steps on which it is enforced.
+    If there is a `flown`, the cost, the distributions and the risks here are those of each kernel's
+    linearised model, which errs on the safe side.
+
+    Attributes
+    ----------
+    problem : Problem
+        What was solved.
+    policy : Policy
+        The control law. ``policy.controller()`` applies it.
+    cost : float
+        The problem's cost under that policy.
+    history : numpy.ndarray
+        The cost of each iteration that was feasible and improved on those before.
+    allocation : tuple of numpy.ndarray
+        For each constraint, the risk given to each (kernel, step, face), over its own steps.
+    lower_bound : float or None
+        On the cost under any allocation. It comes with "optimized" on a linear problem.
+    solves : int
+        How many convex programs it took, with those that only prepare or cross-check.
+    flown : Flown or None
+        The results of the Monte Carlo check, on nonlinear dynamics or sensors, or with execution
+        errors. Other problems need none, since their moments are exact.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> solution = gm.solve(gm.examples.paper(horizon=5))
+    >>> solution.states[-1].mean.round(3)[:2]
+    array([8. , 5.5])
     """
 
     problem: Problem
@@ -65,7 +94,7 @@ class Solution:
         return faced(self.problem.cells, self.sides)
 
     @property
-    def iterations(self) -> "pd.DataFrame":
+    def iterations(self) -> pd.DataFrame:
         """A row for each iteration of the search, from 1 on. A file from before them has none.
 
         `stage` says what was optimised, and `violation` by how much of its own size a constraint or
@@ -134,18 +163,86 @@ class Solution:
         initial_states: ArrayLike | None = None,
         system: LinearSystem | NonlinearSystem | None = None,
     ) -> Runs:
-        """Run `samples` draws of the initial state (1000 by default), or your own (S, n) states.
+        """Simulate the closed loop, with its noise, its filter and its execution errors.
 
-        A single state of your own is flown `samples` times.
+        Parameters
+        ----------
+        samples : int, optional
+            The number of runs. The default is 1000, or the number of `initial_states`.
+        seed : int or numpy.random.Generator, optional
+            Of all the draws. By default each call differs.
+        initial_states : array_like, (S, n) or (n,), optional
+            Your own true initial states, in place of draws. A single one is run `samples` times.
+        system : LinearSystem or NonlinearSystem, optional
+            A plant that the policy was not designed for, with its own noise. The sensors and the
+            execution errors stay the problem's. The guarantees do not cover it.
+
+        Returns
+        -------
+        Runs
+            The states and the commanded controls of every run.
+
+        Raises
+        ------
+        ValueError
+            If a shape is wrong, the runs would not fit in memory, or a loaded solution lacks its
+            functions.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> solution = gm.solve(gm.examples.paper(horizon=5))
+        >>> solution.simulate(100, seed=0).states.shape
+        (100, 6, 4)
         """
         return simulate(self.problem, self.policy, samples, seed, initial_states, system)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the solution and its problem to one .npz file, which `gmlib.load` reads."""
+        """Write the solution and its problem to one .npz file, which `load` reads.
+
+        The file holds no code. An older file is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, whose name is taken as it is.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+        ValueError
+            If the path ends in .mat, or the problem has a class that the format does not know.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> solution = gm.solve(gm.examples.paper(horizon=5))
+        >>> solution.save("policy.npz")
+        """
         storage.write(path, **{name: getattr(self, name) for name in self.__dataclass_fields__})
 
     def export_mat(self, path: str | PathLike[str]) -> None:
-        """Write the policy to a .mat file, with the axes in MATLAB's order."""
+        """Write the policy alone to a .mat file, for MATLAB or Octave.
+
+        The manual's page on files gives the layout, and a listing that applies the policy.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file. An older one is replaced only once the new one is whole.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> solution = gm.solve(gm.examples.paper(horizon=5))
+        >>> solution.export_mat("policy.mat")
+        """
         matlab.write(path, self.policy)
 
     @property
@@ -185,10 +282,37 @@ def load(
     *,
     navigation: Navigation | None = None,
 ) -> Solution:
-    """Read what `Solution.save` wrote, and recheck the policy against its problem.
+    """Read what `Solution.save` wrote, in this release or an earlier one, and check it again.
 
-    A file holds no code. Without a nonlinear `system`, its controller works, but `simulate` cannot.
-    With it, the system is checked to be the one that was solved for.
+    A file holds no code. Its controller works as it is, but `simulate` needs any nonlinear
+    functions back. Those that you give are checked to be the ones that were solved for.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The .npz file.
+    system : NonlinearSystem or LinearSystem, optional
+        Restores nonlinear dynamics.
+    navigation : Navigation, optional
+        Restores a sensor that is a function.
+
+    Returns
+    -------
+    Solution
+        With its problem and its policy.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, foreign or too new, if its policy fails the check, or if `system` or
+        `navigation` is another one.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.solve(gm.examples.paper()).save("policy.npz")
+    >>> gm.load("policy.npz")
+    Solution(cost=194.546, 1 solve)
     """
     solution = Solution(**storage.read(path))
     if not isinstance(system, LinearSystem | NonlinearSystem | None):

@@ -1,5 +1,7 @@
 """`solve`: from a problem to a checked solution."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -44,37 +46,64 @@ def solve(
     guess: Guess = None,
     feedback: str | ArrayLike = "optimal",
 ) -> Solution:
-    """Find the cheapest policy, and recheck it in NumPy against the problem as stated.
+    r"""Find the cheapest policy for a problem, and check it independently of the solver.
+
+    In each kernel :math:`i`, the policy is affine in the initial state and in the effect
+    :math:`\eta_k` that the noise has had so far:
+
+    .. math:: u_k = v_k^i + L_k^i (x_0 - c^i) + K_k^i \eta_k
+
+    A convex problem takes one program. Others go through sequential convex programming, which finds
+    a local optimum. With nonlinear dynamics or sensors, or with execution errors, the policy is
+    also checked by Monte Carlo simulation, and ``solution.flown`` has the results.
 
     Parameters
     ----------
-    allocation
-        How each constraint's risk is split among kernels, steps and faces: "uniform"; "ira" or an
-        `IRA`, the paper's Algorithm 1; or "optimized", which is never worse and needs no feasible
-        start. Or your own: an array (kernels, steps, faces) for each constraint.
-    feedforward
-        "shared", as in the paper, or "per_kernel". Left out, it is shared unless the target is a
-        mixture, `terminal` is "exact", the system is nonlinear or the gains are fixed.
-    solver, solver_options
-        Any cvxpy solver with second-order and semidefinite cones, and its own settings.
-    progress
-        True, False, or None to show it once a run in a notebook or a terminal gets long.
-    guess
-        Where the local search starts, on a nonlinear system or among keep-out zones: controls
-        (N, m), a Solution, or a pair of states (N + 1, n) and controls, either of which may be
-        None. The states need not obey the dynamics. Other problems have one optimum.
-    feedback
+    problem : Problem
+        What to solve.
+    allocation : {"uniform", "ira", "optimized"}, IRA or list of array_like, default "uniform"
+        How each constraint's risk is split among kernels, steps and faces. "ira" is the paper's
+        Algorithm 1. "optimized" is never worse, and needs no feasible start. Your own split is an
+        array (kernels, steps, faces) for each constraint.
+    feedforward : {"shared", "per_kernel"}, optional
+        Whether the kernels share one feedforward control, as in the paper. That usually sends them
+        all round one side of an obstacle. By default it is shared, unless the target is a mixture,
+        `terminal` is "exact", the gains are fixed, or the problem needs the Monte Carlo check.
+    solver : str, default "CLARABEL"
+        Any cvxpy solver with second-order and semidefinite cones.
+    solver_options : dict, optional
+        That solver's own settings.
+    progress : bool, optional
+        Whether to show a progress line. By default it appears in a notebook or a terminal after two
+        seconds.
+    guess : array_like, tuple or Solution, optional
+        Where a local search starts: controls (N, m), a solution, or a pair of states (N + 1, n) and
+        controls, either of which may be None. The states need not obey the dynamics.
+    feedback : {"optimal", "lqr"} or array_like, (m, n) or (N, m, n), default "optimal"
         "optimal" optimises the gains with the means. Otherwise only the means are optimised, which
-        is much faster with many states: under "lqr" for Riccati gains, or under your own gains K,
-        (m, n) or (N, m, n), in u = mean + K (x - mean). For a regulator u = -K x, give -K.
+        is much faster with many states. "lqr" takes Riccati gains, and your own gains K act as
+        ``u = mean + K (x - mean)``, so for a regulator ``u = -K x``, give -K.
+
+    Returns
+    -------
+    Solution
+        The policy, with its cost and the distribution of every state and control.
 
     Raises
     ------
     InfeasibleError
-        If no policy was found. The message says what is proved, and what would help.
+        If no policy was found. The message says what is proved, and which change works.
     SolverError
-        If the solver is missing, or gives no policy that passes the check. If that happens after
-        a first policy was found, the best one so far is returned with a RuntimeWarning.
+        If the solver is missing or fails, or a search does not converge. If that happens after a
+        first policy was found, the best one so far is returned with a RuntimeWarning.
+    ValueError
+        If an option is wrong, the problem is too large for the memory, or your function fails.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.solve(gm.examples.paper())
+    Solution(cost=194.546, 1 solve)
     """
     solution, stopped = solve_quietly(
         problem, allocation, feedforward, solver, solver_options, progress, guess, feedback

@@ -32,12 +32,41 @@ def sweep(
     progress: bool | None = None,
     **solve_options: Any,
 ) -> pd.DataFrame:
-    """Solve `make_problem(**point)` at every combination of the values in `grid`.
+    """Solve a problem at every point of a grid of parameters.
 
-    The result has a row for each point, with the last name varying fastest. After the grid's own
-    columns come `cost`, `lower_bound`, `solves`, `status` ("solved", "infeasible" or "failed") and
-    `reason`. A point that has no policy gets its reason, and the others go on. A solved point has
-    a reason only if its search stopped early; it gives no warning.
+    A point that has no policy gets its reason, and the others go on.
+
+    Parameters
+    ----------
+    make_problem : callable
+        Takes the grid's names as keywords, and returns a `Problem`.
+    grid : dict
+        A list of values for each name. Every combination is solved.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to solve. By default, here and one point at a time.
+    progress : bool, optional
+        As in `solve`.
+    **solve_options
+        Any other options of `solve`, such as ``allocation="ira"``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each point, with the last name varying fastest. After the grid's columns come
+        `cost`, `lower_bound`, `solves`, `status` ("solved", "infeasible" or "failed") and `reason`.
+        A solved point has a reason only if its search stopped early.
+
+    Raises
+    ------
+    ValueError
+        If the grid or an option is wrong, before anything is solved.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> table = gm.sweep(gm.examples.paper, {"control_limit": [7, 8]})
+    >>> table.status.tolist()
+    ['solved', 'solved']
     """
     import pandas as pd  # slow to import
 

@@ -9,6 +9,8 @@ for every kernel, step and face, and asks of each such cell that
 where margin = bound - size(G mean + g) and spread = ||G factor||_2.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass, replace
@@ -116,7 +118,7 @@ class ChanceConstraint(ABC):
     def loosened(self, amounts: Array) -> str:
         """The change of argument that raises each face's bound by at least its amount."""
 
-    def eased(self, amounts: Array) -> "ChanceConstraint | None":
+    def eased(self, amounts: Array) -> ChanceConstraint | None:
         """The constraint that `loosened` describes, to try it out. None if nothing is left."""
         inputs.store(trial := copy(self), room=self.room + amounts)
         return trial
@@ -139,10 +141,40 @@ class ChanceConstraint(ABC):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class HalfPlanes(ChanceConstraint):
-    """P[a_j' y_k <= b_j for every row j and every step k] >= 1 - risk.
+    r"""A chance constraint that keeps the state or the control inside a polytope.
 
-    `a` is (planes, dimension), or flat for one plane. `b` is one number, one for each plane, or
-    (steps, planes). See `ChanceConstraint` for the rest.
+    .. math:: P\left[a_j^\top y_k \le b_j \text{ for all } j, k\right] \ge 1 - \text{risk}
+
+    Parameters
+    ----------
+    a : array_like, (planes, n) or (planes, m)
+        The outward normals. One plane may be a flat list. The planes share the one risk.
+    b : array_like, scalar, (planes,) or (len(steps), planes)
+        The offsets, which may vary by step.
+    on : {"state", "control"}, default "state"
+        Whether :math:`y_k` is the state or the commanded control.
+    risk : float
+        The largest probability of a violation, in (0, 0.5]. It has to be given by name.
+    steps : sequence of int, optional
+        Where the constraint holds; -1 is the last step. The default is 1..N on the state, and on
+        the control 0..N-1, or the problem's `control_steps`.
+    name : str, optional
+        For tables, plots and error messages.
+    scope : {"path", "step"}, default "path"
+        Whether `risk` is that of a violation at any of the steps, or at each step on its own.
+    tails : {"gaussian", "any"}, default "gaussian"
+        With "any", it holds for all noise of the given covariance (distributionally robust).
+
+    Raises
+    ------
+    ValueError
+        If an argument is not finite, has the wrong shape, or is out of range.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.HalfPlanes([[0, 1], [0, -1]], [2, 2], risk=0.01, name="speed")
+    HalfPlanes(2 planes, on='state', risk=0.01, name='speed')
     """
 
     a: Array
@@ -186,7 +218,7 @@ class HalfPlanes(ChanceConstraint):
     def loosened(self, amounts: Array) -> str:
         return display.changed("b", self.b, amounts)
 
-    def eased(self, amounts: Array) -> "HalfPlanes":
+    def eased(self, amounts: Array) -> HalfPlanes:
         return replace(self, b=display.moved(self.b, amounts))
 
     def __repr__(self) -> str:
@@ -195,10 +227,43 @@ class HalfPlanes(ChanceConstraint):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class NormBound(ChanceConstraint):
-    """P[|G y_k + g| <= limit for every step k] >= 1 - risk.
+    r"""A chance constraint on a Euclidean norm, such as a limit on the thrust.
 
-    `limit` is one number, or one for each step. G defaults to the identity and g to zero. See
-    `ChanceConstraint` for the rest.
+    .. math:: P\left[\|G y_k + g\| \le \text{limit for all } k\right] \ge 1 - \text{risk}
+
+    Parameters
+    ----------
+    limit : float or array_like, (len(steps),)
+        The bound, which is positive and may vary by step.
+    G : array_like, (p, n) or (p, m), optional
+        Picks or mixes coordinates. The default is the identity.
+    g : array_like, (p,), optional
+        An offset, which is zero by default. For a ball about the point c, give -c.
+    on : {"state", "control"}, default "control"
+        Whether :math:`y_k` is the state or the commanded control.
+    risk : float
+        The largest probability of a violation, in (0, 0.5]. It has to be given by name.
+    steps : sequence of int, optional
+        Where the constraint holds; -1 is the last step. The default is 1..N on the state, and on
+        the control 0..N-1, or the problem's `control_steps`.
+    name : str, optional
+        For tables, plots and error messages.
+    scope : {"path", "step"}, default "path"
+        Whether `risk` is that of a violation at any of the steps, or at each step on its own.
+    tails : {"gaussian", "any"}, default "gaussian"
+        With "any", it holds for all noise of the given covariance (distributionally robust).
+
+    Raises
+    ------
+    ValueError
+        If an argument is not finite, has the wrong shape, or is out of range.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.NormBound(6.5, risk=0.005)
+    NormBound(6.5, on='control', risk=0.005)
+    >>> berth = gm.NormBound(0.5, g=[-3, -4], on="state", risk=0.01, steps=[-1])
     """
 
     limit: float | Array
@@ -254,7 +319,7 @@ class NormBound(ChanceConstraint):
     def loosened(self, amounts: Array) -> str:
         return display.changed("limit", self.limit, amounts[0])
 
-    def eased(self, amounts: Array) -> "NormBound":
+    def eased(self, amounts: Array) -> NormBound:
         return replace(self, limit=display.moved(self.limit, amounts[0]))
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """A circular cone: a glide slope, a line of sight, or the pointing of the thrust."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import cvxpy as cp
@@ -18,13 +20,46 @@ from gmlib.support.linalg import Array, Indices, rank
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Cone(ChanceConstraint):
-    """P[G y_k - apex is within `angle` of `axis` at every step k] >= 1 - risk.
+    r"""A chance constraint that keeps a vector in a circular cone, such as a glide slope.
 
-    `angle` is the half-angle in radians, below pi / 2: one number, or one for each step. G defaults
-    to the identity. See `ChanceConstraint` for the rest.
+    .. math:: P\left[\angle(G y_k - \text{apex}, \text{axis}) \le \text{angle for all } k\right]
+        \ge 1 - \text{risk}
 
-    The one face is cos(angle) |across| - sin(angle) along <= 0, whose margin is the distance to the
-    cone. Half of a cell's risk covers the spread across the axis, and half the spread along it.
+    At each step, half of the risk covers the deviation across the axis, and half that along it. The
+    margin of a point is its distance from the cone's surface.
+
+    Parameters
+    ----------
+    apex, axis : array_like, (p,)
+        The tip of the cone, and the direction in which it opens.
+    angle : float or array_like, (len(steps),)
+        The half-angle in radians, below pi / 2. It may vary by step.
+    G : array_like, (p, n) or (p, m), optional
+        Picks or mixes coordinates. The default is the identity.
+    on : {"state", "control"}, default "state"
+        Whether :math:`y_k` is the state or the commanded control.
+    risk : float
+        The largest probability of a violation, in (0, 0.5]. It has to be given by name.
+    steps : sequence of int, optional
+        Where the constraint holds; -1 is the last step. The default is 1..N on the state, and on
+        the control 0..N-1, or the problem's `control_steps`.
+    name : str, optional
+        For tables, plots and error messages.
+    scope : {"path", "step"}, default "path"
+        Whether `risk` is that of a violation at any of the steps, or at each step on its own.
+    tails : {"gaussian", "any"}, default "gaussian"
+        With "any", it holds for all noise of the given covariance (distributionally robust).
+
+    Raises
+    ------
+    ValueError
+        If an argument is not finite, has the wrong shape, or is out of range.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.Cone(apex=[0, 0], axis=[0, 1], angle=0.5, G=[[1, 0, 0], [0, 1, 0]], risk=0.01)
+    Cone(0.5 rad, on='state', risk=0.01)
     """
 
     apex: Array
@@ -108,7 +143,7 @@ class Cone(ChanceConstraint):
     def loosened(self, amounts: Array) -> str:
         return display.changed("apex", self.eased(amounts).apex, np.zeros(len(self.apex)))
 
-    def eased(self, amounts: Array) -> "Cone":
+    def eased(self, amounts: Array) -> Cone:
         back = display.moved(0, amounts[0] / np.sin(np.min(self.angle)))
         apex = self.apex - back * self._direction
         return replace(self, apex=display.moved(apex, np.zeros(len(apex))))

@@ -5,6 +5,8 @@ that sum to one for a polytope. Any one w, a *side*, gives a half-plane that mis
 guarantee is that of a wall whichever sides are taken, and only the cost depends on them.
 """
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Sequence
 from copy import copy
@@ -86,12 +88,46 @@ def faced(cells: Sequence[Cells], sides: Sequence[Array | None]) -> list[Cells]:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class KeepOut(Zones):
-    """P[|G y_k - centers[j]| >= radii[j] for every zone j and every step k] >= 1 - risk.
+    r"""A chance constraint that keeps the state or the control out of balls: obstacles.
 
-    `centers` is (zones, p), or flat for one zone. `radii` is one number or one for each zone.
-    Either may have a first axis for the steps. G defaults to the identity; scaling its rows makes
-    the zones ellipsoids. On the control, a ball about zero is a minimum thrust. See
-    `ChanceConstraint` for the rest.
+    .. math:: P\left[\|G y_k - c_j\| \ge r_j \text{ for all } j, k\right] \ge 1 - \text{risk}
+
+    The safe set is not convex, so `solve` finds a local optimum. With the default, shared
+    feedforward, all the kernels of a mixture usually pass on one side, which can cost much more.
+    Give ``feedforward="per_kernel"`` to let them part.
+
+    Parameters
+    ----------
+    centers : array_like, (zones, p) or (len(steps), zones, p)
+        The centres :math:`c_j`, which may move. One zone may be a flat list.
+    radii : array_like, scalar, (zones,) or (len(steps), zones)
+        The radii :math:`r_j`. On the control, a ball about zero is a minimum thrust.
+    G : array_like, (p, n) or (p, m), optional
+        Picks coordinates, and is the identity by default. Scaled rows make the zones ellipsoids.
+    on : {"state", "control"}, default "state"
+        Whether :math:`y_k` is the state or the commanded control.
+    risk : float
+        The largest probability of a violation, in (0, 0.5]. It has to be given by name.
+    steps : sequence of int, optional
+        Where the constraint holds; -1 is the last step. The default is 1..N on the state, and on
+        the control 0..N-1, or the problem's `control_steps`.
+    name : str, optional
+        For tables, plots and error messages.
+    scope : {"path", "step"}, default "path"
+        Whether `risk` is that of a violation at any of the steps, or at each step on its own.
+    tails : {"gaussian", "any"}, default "gaussian"
+        With "any", it holds for all noise of the given covariance (distributionally robust).
+
+    Raises
+    ------
+    ValueError
+        If an argument is not finite, has the wrong shape, or is out of range.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.KeepOut([[5, 0], [8, 1]], [1.5, 1], G=[[1, 0, 0], [0, 1, 0]], risk=0.01)
+    KeepOut(2 zones, on='state', risk=0.01)
     """
 
     centers: Array
@@ -178,7 +214,7 @@ class KeepOut(Zones):
         changes += [f"remove zone {display.spans(np.flatnonzero(lost))}"] if lost.any() else []
         return ", then ".join(changes)
 
-    def eased(self, amounts: Array) -> "KeepOut | None":
+    def eased(self, amounts: Array) -> KeepOut | None:
         kept, radii = ~self._lost(amounts), display.moved(self.radii, amounts, -1)
         if not kept.any():
             return None
@@ -193,9 +229,45 @@ class KeepOut(Zones):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class KeepOutPolytope(Zones):
-    """P[y_k is outside the polytope a y <= b at every step k] >= 1 - risk.
+    r"""A chance constraint that keeps the state or the control out of one polytope.
 
-    `a` and `b` are as for `HalfPlanes`. See `ChanceConstraint` for the rest.
+    .. math:: P\left[\text{for all } k, \; a_j^\top y_k \ge b_j \text{ for some } j\right]
+        \ge 1 - \text{risk}
+
+    The safe set is not convex, so `solve` finds a local optimum. With the default, shared
+    feedforward, all the kernels of a mixture usually pass on one side, which can cost much more.
+    Give ``feedforward="per_kernel"`` to let them part.
+
+    Parameters
+    ----------
+    a : array_like, (planes, n) or (planes, m)
+        The outward normals of the forbidden polytope, which is ``a @ y <= b``.
+    b : array_like, scalar, (planes,) or (len(steps), planes)
+        Its offsets, which may vary by step.
+    on : {"state", "control"}, default "state"
+        Whether :math:`y_k` is the state or the commanded control.
+    risk : float
+        The largest probability of a violation, in (0, 0.5]. It has to be given by name.
+    steps : sequence of int, optional
+        Where the constraint holds; -1 is the last step. The default is 1..N on the state, and on
+        the control 0..N-1, or the problem's `control_steps`.
+    name : str, optional
+        For tables, plots and error messages.
+    scope : {"path", "step"}, default "path"
+        Whether `risk` is that of a violation at any of the steps, or at each step on its own.
+    tails : {"gaussian", "any"}, default "gaussian"
+        With "any", it holds for all noise of the given covariance (distributionally robust).
+
+    Raises
+    ------
+    ValueError
+        If an argument is not finite, has the wrong shape, or is out of range.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.KeepOutPolytope([[1, 0], [-1, 0], [0, 1], [0, -1]], 1, risk=0.01)  # a square
+    KeepOutPolytope(4 planes, on='state', risk=0.01)
     """
 
     a: Array
@@ -259,7 +331,7 @@ class KeepOutPolytope(Zones):
     def loosened(self, amounts: Array) -> str:
         return display.changed("b", self.b, amounts * np.linalg.norm(self.a, axis=1), -1)
 
-    def eased(self, amounts: Array) -> "KeepOutPolytope":
+    def eased(self, amounts: Array) -> KeepOutPolytope:
         return replace(self, b=display.moved(self.b, amounts * np.linalg.norm(self.a, axis=1), -1))
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """Places to pass on the way."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
@@ -12,10 +14,33 @@ from gmlib.support.linalg import Array, is_definite
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Waypoint:
-    """At `step`, G x has this mean in every kernel, and at most this covariance if one is given.
+    r"""A mean, and optionally a bound on the covariance, at one step on the way.
 
-    G defaults to the identity, and -1 is the last step. The covariance bounds the kernels together
-    if the problem's `terminal` is "pooled", and otherwise each of them.
+    .. math:: E[G x_k] = \text{mean in every kernel}, \qquad
+        \operatorname{cov}(G x_k) \preceq \text{covariance}
+
+    Parameters
+    ----------
+    step : int
+        From 1 to N. The last step is also -1.
+    mean : array_like, (p,)
+        Where the kernels pass.
+    G : array_like, (p, n), optional
+        Picks or mixes coordinates. The default is the identity.
+    covariance : array_like, (p, p), optional
+        It bounds the kernels together if the problem's `terminal` is "pooled", and otherwise each
+        of them. By default the covariance is free.
+
+    Raises
+    ------
+    ValueError
+        If the shapes disagree, or the covariance is not positive definite.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.Waypoint(6, [3.5], G=[[1, 0]])
+    Waypoint(step 6, 1 coordinate)
     """
 
     step: int

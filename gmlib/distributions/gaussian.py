@@ -31,7 +31,32 @@ class Distribution:
         return self.means.shape[1]
 
     def sample(self, samples: int, seed: inputs.Seed = None) -> Array:
-        """Draw a (samples, n) array."""
+        """Draw independent samples.
+
+        Parameters
+        ----------
+        samples : int
+            How many.
+        seed : int or numpy.random.Generator, optional
+            By default each call differs.
+
+        Returns
+        -------
+        numpy.ndarray, (samples, n)
+            One in each row.
+
+        Raises
+        ------
+        ValueError
+            If they would not fit in memory.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> mixture = gm.GaussianMixture([0.5, 0.5], [[-1], [1]], 1)
+        >>> mixture.sample(5, seed=0).shape
+        (5, 1)
+        """
         count = inputs.as_rows("samples", samples, self.dimension)
         rng = inputs.as_generator(seed)
         labels = rng.choice(len(self.weights), count, p=self.weights)
@@ -41,9 +66,30 @@ class Distribution:
         return points
 
     def logpdf(self, x: ArrayLike) -> Array:
-        """The log density at points of shape (..., n).
+        """The logarithm of the probability density.
 
-        A singular kernel has no density: it adds +inf on its support and nothing off it.
+        A singular kernel has no density. It adds +inf on its support, and nothing off it.
+
+        Parameters
+        ----------
+        x : array_like, (..., n)
+            The points.
+
+        Returns
+        -------
+        numpy.ndarray, (...)
+            A value for each point.
+
+        Raises
+        ------
+        ValueError
+            If the points have the wrong shape, or are not finite.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> round(float(gm.Gaussian(0, 1).logpdf([0])), 4)
+        -0.9189
         """
         points = inputs.as_points("x", x, self.dimension)
         unit, logs = nonzero_or(deviations(self.covariance)), []
@@ -62,14 +108,60 @@ class Distribution:
         return logsumexp(logs, axis=0)
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density at points of shape (..., n). See `logpdf`."""
+        """The probability density. See `logpdf` for singular kernels.
+
+        Parameters
+        ----------
+        x : array_like, (..., n)
+            The points.
+
+        Returns
+        -------
+        numpy.ndarray, (...)
+            A value for each point.
+
+        Raises
+        ------
+        ValueError
+            If the points have the wrong shape, or are not finite.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> round(float(gm.Gaussian(0, 1).pdf([0])), 4)
+        0.3989
+        """
         return np.exp(self.logpdf(x))
 
     def posterior(self, x: ArrayLike) -> Array:
-        """lambda_i(x), the probability that x came from each kernel, with shape (..., K).
+        r"""The probability that a point came from each kernel, the paper's lambda.
 
-        A point on a kernel of lower dimension belongs to it. Where kernels are singular or
-        nearly so, x may have been rounded, and a point beside such a kernel can belong to it too.
+        .. math:: \lambda_i(x) \propto \alpha_i \, \mathcal N(x; \mu_i, \Sigma_i)
+
+        A point on a kernel of lower dimension belongs to it. Where kernels are singular or nearly
+        so, x may have been rounded, and a point beside such a kernel can belong to it too.
+
+        Parameters
+        ----------
+        x : array_like, (..., n)
+            The points.
+
+        Returns
+        -------
+        numpy.ndarray, (..., K)
+            Probabilities that sum to 1 for each point.
+
+        Raises
+        ------
+        ValueError
+            If the points have the wrong shape, or are not finite.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> mixture = gm.GaussianMixture([0.5, 0.5], [[-1], [1]], 1)
+        >>> mixture.posterior([0])
+        array([0.5, 0.5])
         """
         points, live = inputs.as_points("x", x, self.dimension), self.weights > 0
         kernels = self.weights[live], self.means[live], self.covariances[live]
@@ -85,7 +177,28 @@ class Distribution:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Gaussian(Distribution):
-    """N(mean, covariance), with shapes (n,) and (n, n)."""
+    r"""The Gaussian distribution :math:`\mathcal N(\text{mean}, \text{covariance})`.
+
+    It is also a mixture of one kernel, with `weights`, `means` and `covariances`.
+
+    Parameters
+    ----------
+    mean : array_like, (n,)
+        A number will do in one dimension.
+    covariance : array_like, (n, n)
+        Positive semidefinite. It holds variances, and not standard deviations.
+
+    Raises
+    ------
+    ValueError
+        If the shapes disagree, or the covariance is not symmetric and positive semidefinite.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.Gaussian([8, 5.5], [[0.05, 0], [0, 0.05]])
+    Gaussian(2 dimensions)
+    """
 
     mean: Array
     covariance: Array
@@ -103,20 +216,63 @@ class Gaussian(Distribution):
         inputs.store(self, weights=np.ones(1), means=mean[None], covariances=matrix[None])
 
     def marginal(self, coordinates: ArrayLike) -> Gaussian:
-        """The distribution of the chosen coordinates, counted from 0."""
+        """The distribution of some of the coordinates.
+
+        Parameters
+        ----------
+        coordinates : sequence of int
+            Which ones, counted from 0.
+
+        Returns
+        -------
+        Gaussian
+            Of those coordinates, in that order.
+
+        Raises
+        ------
+        ValueError
+            If there is no such coordinate.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> gm.Gaussian([1, 2], [[1, 0], [0, 4]]).marginal([1]).mean
+        array([2.])
+        """
         keep = inputs.as_indices("coordinates", coordinates, self.dimension - 1)
         return Gaussian(self.mean[keep], self.covariance[np.ix_(keep, keep)])
 
     def split(self, kernels: int, *, direction: ArrayLike | None = None) -> GaussianMixture:
-        """A mixture of narrower kernels in a row, with exactly this mean and covariance.
+        """Split it into a row of narrower kernels, with exactly this mean and covariance.
 
-        In each kernel, `direction @ x` has kernels^(-3/8) of its standard deviation. By default
-        that is the longest axis of the covariance, in the units given; if they are mixed, name
-        the direction that matters.
+        Narrow kernels suit nonlinear dynamics, since each gets its own linearisation. The far
+        tails along the split are lighter than the Gaussian's, so small risks are understated.
+        Beyond 3 standard deviations, 3, 5 and 9 kernels keep 53%, 94% and 98% of the probability.
+        Beyond 4, they keep 9%, 20% and 87%.
 
-        The far tails along it are lighter than the Gaussian's, so small risks are understated.
-        Beyond 3 standard deviations, 3, 5 and 9 kernels keep 53%, 94% and 98% of the probability;
-        beyond 4, they keep 9%, 20% and 87%.
+        Parameters
+        ----------
+        kernels : int
+            How many. In each, ``direction @ x`` has ``kernels ** (-3 / 8)`` of its deviation.
+        direction : array_like, (n,), optional
+            The default is the longest axis of the covariance, in the units given. If those are
+            mixed, name the direction that matters.
+
+        Returns
+        -------
+        GaussianMixture
+            The kernels, in their order along the direction.
+
+        Raises
+        ------
+        ValueError
+            If `kernels` is out of range, or the direction has the wrong shape or no variance.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> gm.Gaussian(0, 4).split(3).covariance.round(6)
+        array([[4.]])
         """
         return GaussianMixture(*splitting.split(self.mean, self.covariance, kernels, direction))
 
@@ -126,9 +282,32 @@ class Gaussian(Distribution):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class GaussianMixture(Distribution):
-    """sum_i weights[i] N(means[i], covariances[i]), with shapes (K,), (K, n) and (K, n, n).
+    r"""A weighted sum of K Gaussian distributions, which are called its kernels.
 
-    One (n, n) covariance serves for every kernel. `mean` and `covariance` are the mixture's own.
+    .. math:: p(x) = \sum_i \alpha_i \, \mathcal N(x; \mu_i, \Sigma_i)
+
+    Its attributes `mean` and `covariance` are those of the whole mixture.
+
+    Parameters
+    ----------
+    weights : array_like, (K,)
+        They are not negative, and sum to 1.
+    means : array_like, (K, n)
+        A row for each kernel.
+    covariances : array_like, (K, n, n) or (n, n)
+        One for each kernel, or one for all. They may be singular.
+
+    Raises
+    ------
+    ValueError
+        If the shapes disagree, the weights do not sum to 1, or a covariance is not one.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> mixture = gm.GaussianMixture([0.5, 0.5], [[-1], [1]], 1)
+    >>> mixture.covariance
+    array([[2.]])
     """
 
     weights: Array
@@ -155,7 +334,29 @@ class GaussianMixture(Distribution):
         return inputs.frozen(np.tensordot(self.weights, each, 1))
 
     def marginal(self, coordinates: ArrayLike) -> GaussianMixture:
-        """The distribution of the chosen coordinates, counted from 0."""
+        """The distribution of some of the coordinates.
+
+        Parameters
+        ----------
+        coordinates : sequence of int
+            Which ones, counted from 0.
+
+        Returns
+        -------
+        GaussianMixture
+            Of those coordinates, in that order.
+
+        Raises
+        ------
+        ValueError
+            If there is no such coordinate.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> gm.GaussianMixture([1], [[1, 2]], [[1, 0], [0, 4]]).marginal([1]).mean
+        array([2.])
+        """
         keep = inputs.as_indices("coordinates", coordinates, self.dimension - 1)
         covariances = self.covariances[:, keep][:, :, keep]
         return GaussianMixture(self.weights, self.means[:, keep], covariances)
@@ -168,17 +369,68 @@ class GaussianMixture(Distribution):
         seed: inputs.Seed = 0,
         weights: ArrayLike | None = None,
     ) -> GaussianMixture:
-        """Fit a (samples, n) cloud, heaviest kernel first. The fit is the same in any units.
+        """Fit a mixture to samples, by expectation-maximisation. The fit is the same in any units.
 
-        Without `kernels`, their number is the one from 1 to 10 with the lowest BIC. `weights`
-        has one for each sample, on any scale. Copies left by resampling count as one sample, and
-        no kernel is narrower than the grid to which the samples were rounded.
+        Copies left by resampling count as one sample, and no kernel is narrower than the grid to
+        which the samples were rounded.
+
+        Parameters
+        ----------
+        samples : array_like, (S, n)
+            One in each row.
+        kernels : int, optional
+            By default, the number from 1 to 10 with the lowest Bayesian information criterion.
+        seed : int or numpy.random.Generator, default 0
+            Of the starting points.
+        weights : array_like, (S,), optional
+            Those of a particle filter, on any scale.
+
+        Returns
+        -------
+        GaussianMixture
+            With the heaviest kernel first.
+
+        Raises
+        ------
+        ValueError
+            If the samples are not finite, or are too few for so many kernels.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> cloud = gm.GaussianMixture([0.7, 0.3], [[-5], [5]], 1).sample(500, seed=0)
+        >>> gm.GaussianMixture.fit(cloud).means.round()
+        array([[-5.],
+               [ 5.]])
         """
         return cls(*fitting.fit(samples, kernels, seed, weights))
 
     @classmethod
     def from_sklearn(cls, model: Any) -> GaussianMixture:
-        """Take over a fitted scikit-learn mixture of any `covariance_type`."""
+        """Take over a mixture that scikit-learn has fitted.
+
+        Parameters
+        ----------
+        model : sklearn.mixture.GaussianMixture
+            Of any `covariance_type`.
+
+        Returns
+        -------
+        GaussianMixture
+            With the same kernels.
+
+        Raises
+        ------
+        ValueError
+            If the model is not a fitted mixture.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> from sklearn.mixture import GaussianMixture
+        >>> gm.GaussianMixture.from_sklearn(GaussianMixture().fit([[0], [2]])).mean.round(6)
+        array([1.])
+        """
         return cls(*fitting.parameters(model))
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """Reading a cloud of samples from a file."""
 
+from __future__ import annotations
+
 import codecs
 import re
 import zlib
@@ -32,17 +34,47 @@ def read_samples(
     skip_rows: int = 0,
     encoding: str | None = None,
 ) -> Array:
-    """A (samples, n) array from a .csv, .tsv, .txt, .npy or .mat file with one sample in each row.
+    r"""Read a cloud of samples, one in each row, from a .csv, .tsv, .txt, .npy or .mat file.
 
-    `columns` chooses and orders them, by header name or by position counted from 0. Where blanks
-    part the columns, positions count every piece between blanks, so "03 Mar 2031" takes three.
+    A table's encoding, separator, decimal mark, title and header are found from the file, and the
+    arguments settle what is ambiguous. Lines that start with # or % are comments.
 
-    `variable` names the matrix in a .mat file that holds several, as "X" or, in a struct, "run.X".
-    A table's encoding, separator, decimal mark, title and header are found from the file; the other
-    arguments settle them where it is ambiguous. Lines that start with # or % are comments.
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    columns : list of str or int, optional
+        Chooses and orders the columns, by name or by position from 0. Where blanks part them,
+        positions count every piece between blanks, so "03 Mar 2031" takes three.
+    variable : str, optional
+        The matrix in a .mat file that holds several, as "X" or, in a struct, "run.X".
+    separator : str, optional
+        The one character between cells.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    skip_rows : int, default 0
+        How many lines to leave out at the top.
+    encoding : str, optional
+        That of a text file.
 
-    What is missing, ambiguous or not a number raises ValueError with its row and column, both
-    counted from 1 as an editor does.
+    Returns
+    -------
+    numpy.ndarray, (S, n)
+        The samples, ready for `GaussianMixture.fit`.
+
+    Raises
+    ------
+    ValueError
+        If a value is missing, ambiguous or no number, or a row holds statistics. The message gives
+        its row and column, counted from 1 as in an editor.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> from pathlib import Path
+    >>> _ = Path("cloud.csv").write_text("run,x,v\n1,0.5,2.0\n2,0.7,1.9\n")
+    >>> gm.read_samples("cloud.csv", columns=["x", "v"]).tolist()
+    [[0.5, 2.0], [0.7, 1.9]]
     """
     path = Path(path).expanduser()
     suffix = path.suffix.lower()

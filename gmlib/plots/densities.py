@@ -1,5 +1,7 @@
 """The predicted density of the state: at one step, at several, or as an animation."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from os import PathLike
 from typing import Any

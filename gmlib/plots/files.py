@@ -1,5 +1,7 @@
 """Figures as files that a journal accepts, written so that a failure keeps the old file."""
 
+from __future__ import annotations
+
 import shutil
 import tempfile
 from collections.abc import Iterator

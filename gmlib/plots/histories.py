@@ -1,5 +1,7 @@
 """Every state, every control and each constraint's margin, over time."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """What the runs come to: where they end, and the fuel that they burn."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

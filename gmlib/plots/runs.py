@@ -1,5 +1,7 @@
 """Sampled runs: their paths, and the size of their controls."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 

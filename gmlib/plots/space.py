@@ -1,5 +1,7 @@
 """Sampled runs in three coordinates."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The error between the control that is commanded and the one that an engine delivers."""
 
+from __future__ import annotations
+
 from dataclasses import astuple, dataclass, fields
 
 import numpy as np
@@ -14,7 +16,39 @@ LOG_TIMES = np.arange(-30, 4, 0.75)
 
 @dataclass(frozen=True)
 class Gates:
-    """Gates's model of execution errors."""
+    r"""Gates's model of the error with which an engine delivers a commanded control u.
+
+    The error is Gaussian with zero mean. Its variances along :math:`u`, and across it, are
+
+    .. math:: \sigma_1^2 + \sigma_2^2 \|u\|^2, \qquad \sigma_3^2 + \sigma_4^2 \|u\|^2 .
+
+    Costs and constraints are on the commanded control. The fixed errors act on every step that may
+    have a control, so give `Problem` the `control_steps` if the engine is off in between.
+
+    Parameters
+    ----------
+    fixed_magnitude : float, default 0
+        The standard deviation :math:`\sigma_1`, in the units of the control.
+    proportional_magnitude : float, default 0
+        :math:`\sigma_2`, as a share of the command, such as 0.01.
+    fixed_pointing : float, default 0
+        :math:`\sigma_3`, in the units of the control.
+    proportional_pointing : float, default 0
+        :math:`\sigma_4`, in radians.
+
+    Raises
+    ------
+    ValueError
+        If one is negative, or a proportional one is not below 1.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> laws, gates = (gm.Gaussian(0, 0), gm.Gaussian(2, 1)), gm.Gates(proportional_magnitude=0.1)
+    >>> solution = gm.solve(gm.Problem(gm.LinearSystem(1, 1), 1, *laws, execution_error=gates))
+    >>> round(solution.states[1].covariance.item() ** 0.5, 3)  # a tenth of the burn
+    0.2
+    """
 
     fixed_magnitude: float = 0.0
     proportional_magnitude: float = 0.0

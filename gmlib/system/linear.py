@@ -84,11 +84,41 @@ class System(ABC):
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class LinearSystem(System):
-    """x_{k+1} = A_k x_k + B_k u_k + drift_k + D_k w_k, with independent w_k ~ N(0, I).
+    r"""A discrete-time linear system.
 
-    A is (n, n), B is (n, m), D is (n, d) and the drift is (n,). Each may be a stack with one per
-    step along the first axis. Without D and a drift, this is the paper's system. `dt` and the names
-    only label plots and tables.
+    .. math:: x_{k+1} = A_k x_k + B_k u_k + \text{drift}_k + D_k w_k,
+        \qquad w_k \sim \mathcal N(0, I)
+
+    Each of A, B, D and the drift may be a stack, with one for each step along its first axis.
+
+    Parameters
+    ----------
+    A : array_like, (n, n) or (N, n, n)
+        The state matrix.
+    B : array_like, (n, m) or (N, n, m)
+        The input matrix.
+    D : array_like, (n, d) or (N, n, d), optional
+        A square root of the process noise's covariance. Without D, as in the paper, the controller
+        ignores every state after the first, so it corrects no disturbance and no model error.
+    drift : array_like, (n,) or (N, n), optional
+        A known term, such as the effect of gravity over one step.
+    dt : float or array_like, (N,), optional
+        The length of each step. It only sets the times in plots and tables.
+    state_names, control_names : list of str, optional
+        They label plots and tables, and choose coordinates in plots.
+    time_name : str, optional
+        The label of the time axis.
+
+    Raises
+    ------
+    ValueError
+        If an argument is not finite, has the wrong shape, or is out of range.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.LinearSystem([[1, 0.1], [0, 1]], [0.005, 0.1], D=[0, 0.01])
+    LinearSystem(2 states, 1 control, 1 noise channel)
     """
 
     A: Array
@@ -175,10 +205,44 @@ class LinearSystem(System):
         control_names: Names = None,
         time_name: str | None = None,
     ) -> LinearSystem:
-        """Discretise dx = (A x + B u + drift) dt + dw exactly, holding u constant over each step.
+        r"""Discretise a continuous-time linear system exactly.
 
-        `dt` is one length, or one for each step. `noise_intensity` is the (n, n) matrix W in
-        E[dw dw'] = W dt. For white noise of spectral density S that enters through G, it is G S G'.
+        .. math:: dx = (A x + B u + \text{drift}) \, dt + dw
+
+        Parameters
+        ----------
+        A, B : array_like, (n, n) and (n, m)
+            The continuous-time matrices.
+        dt : float or array_like, (N,)
+            The length of each step.
+        noise_intensity : array_like, (n, n), optional
+            The W in :math:`E[dw \, dw^\top] = W dt`. White noise of spectral density S that enters
+            through G has ``G @ S @ G.T``.
+        drift : array_like, (n,) or (N, n), optional
+            A known rate, such as gravity.
+        impulsive : bool, default False
+            Whether the control is an impulse at the start of each step, with a coast after it.
+            The jump is ``B @ u``. Otherwise the control is held over the step.
+        state_names, control_names : list of str, optional
+            They label plots and tables, and choose coordinates in plots.
+        time_name : str, optional
+            The label of the time axis.
+
+        Returns
+        -------
+        LinearSystem
+            The discrete-time system.
+
+        Raises
+        ------
+        ValueError
+            If an argument is not finite, has the wrong shape, or is out of range.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> gm.LinearSystem.from_continuous([[0, 1], [0, 0]], [0, 1], 2, impulsive=True).B.T
+        array([[2., 1.]])
         """
         rates, dt = cls(A, B, drift=drift, dt=dt), as_step_lengths(dt)
         if 3 in (rates.A.ndim, rates.B.ndim):
@@ -207,10 +271,37 @@ class LinearSystem(System):
         noise_intensity: ArrayLike | None = None,
         **more: Any,
     ) -> LinearSystem:
-        """Take A and B from a python-control or scipy.signal state-space object.
+        """Take A and B from a state-space model of python-control or scipy.signal.
 
-        A continuous model needs `dt` and goes through `from_continuous`. The model's C and D
-        describe its outputs and are not used. `more` are the drift and the names.
+        The model's C and D describe its outputs, and are not used.
+
+        Parameters
+        ----------
+        model : control.StateSpace or scipy.signal.StateSpace
+            A continuous one goes through `from_continuous`.
+        dt : float or array_like, (N,), optional
+            The length of each step, which a continuous model needs.
+        noise_intensity : array_like, (n, n), optional
+            As in `from_continuous`, for a continuous model.
+        **more
+            The drift, the names, and `impulsive` for a continuous model or D for a discrete one.
+
+        Returns
+        -------
+        LinearSystem
+            The discrete-time system, with the model's own names if it has any.
+
+        Raises
+        ------
+        ValueError
+            If the model's time base is unspecified, or disagrees with `dt`.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> from scipy.signal import StateSpace
+        >>> gm.LinearSystem.from_state_space(StateSpace(-1, 1, 1, 0), dt=0.5)
+        LinearSystem(1 state, 1 control)
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise ValueError(

@@ -5,6 +5,8 @@ program steers the estimate, whose noise is the filter's update, and the true st
 with the error's constant columns beside its factor.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,10 +36,38 @@ from gmlib.system.user_function import UserFunction
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Navigation:
-    """The controller measures y_k = C x_k + noise at the steps 1..N, and not the state.
+    r"""Noisy measurements in place of the state, and a Kalman filter in the controller.
 
-    `noise` is the covariance of that noise, and `initial_error` that of the true state less the
-    estimate at step 0. C and `noise` may be stacks with one for each of the steps 1..N.
+    .. math:: y_k = C x_k + v_k \quad \text{or} \quad y_k = \text{measure}(x_k, k) + v_k,
+        \qquad v_k \sim \mathcal N(0, \text{noise})
+
+    The problem's initial distribution, target and constraints are still about the true state. On
+    nonlinear dynamics, or with a function, each kernel has a filter that is linearised about its
+    own path. Its gains are computed in advance, so the controller needs none of your code.
+
+    Parameters
+    ----------
+    C : array_like, (p, n) or (N, p, n), or callable
+        A matrix, one for each of the steps 1..N, or a function ``measure(x, k)`` that returns p
+        numbers for the state at step k. One that also takes rows of states is much faster.
+    noise : array_like, (p, p) or (N, p, p)
+        The covariance of the measurement noise.
+    initial_error : array_like, (n, n)
+        The covariance of the true state less its estimate at step 0. It is part of each initial
+        kernel's covariance, and so cannot exceed that.
+    steps : sequence of int, optional
+        The steps that have a measurement, from 1 to N; -1 is the last. By default all do.
+
+    Raises
+    ------
+    ValueError
+        If the shapes disagree, or a covariance is not positive semidefinite.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.Navigation([[1, 0]], noise=0.01, initial_error=[[0.01, 0], [0, 0.01]], steps=[2, 4])
+    Navigation(1 output, steps=2, 4)
     """
 
     C: Array | Callable[..., Any]
@@ -141,7 +171,7 @@ class Navigation:
         P = np.concatenate([sensors.initial_error[None], errors])
         return replace(model, D=D[None], error=P, filter_gains=gains, sensors=sensors)
 
-    def without_code(self) -> "Navigation":
+    def without_code(self) -> Navigation:
         """What a file keeps of this navigation."""
         return replace(self, C=Unsaved()) if callable(self.C) else self
 

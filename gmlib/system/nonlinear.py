@@ -35,13 +35,40 @@ class Flow:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class NonlinearSystem(System):
-    """x_{k+1} = step(x_k, u_k, k) + D w_k, with independent w_k ~ N(0, I).
+    r"""A discrete-time nonlinear system. It needs no Jacobians.
 
-    `states` and `controls` are counts, or lists of names. D is (n, d), a stack with one per step,
-    or a function D(x_k, u_k, k). `step` may also be a python-control model, which knows its sizes.
+    .. math:: x_{k+1} = \text{step}(x_k, u_k, k) + D w_k, \qquad w_k \sim \mathcal N(0, I)
 
-    Write the functions for one state (x[0]) or for rows of states (x[..., 0]). They are given whole
-    arrays, which is much faster, as long as spot checks find the same numbers as for single states.
+    Write the functions for one state (``x[0]``) or for rows of states (``x[..., 0]``). They are
+    given whole arrays, which is much faster, for as long as spot checks find the same numbers as
+    for single states. They must be deterministic, and must not jump: do not wrap an angle.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(x, u, k)`` returns the next state, (n,). A python-control model will do too.
+    states, controls : int or list of str
+        How many there are, or their names.
+    D : array_like, (n, d) or (N, n, d), or callable, optional
+        A square root of the covariance of noise that is added after each step, or a function
+        ``D(x, u, k)`` that returns one. For errors of the thrust, see `Gates`.
+    dt : float or array_like, (N,), optional
+        The length of each step. It only sets the times in plots and tables.
+    state_names, control_names : list of str, optional
+        They label plots and tables, and choose coordinates in plots.
+    time_name : str, optional
+        The label of the time axis.
+
+    Raises
+    ------
+    ValueError
+        If an argument is wrong. A function that fails later is reported with its step and state.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> gm.NonlinearSystem(lambda x, u, k: x - 0.1 * x**3 + u, states=1, controls=1, D=0.01)
+    NonlinearSystem(1 state, 1 control, with noise)
     """
 
     step: Function | Flow
@@ -106,13 +133,53 @@ class NonlinearSystem(System):
         control_names: Names = None,
         time_name: str | None = None,
     ) -> NonlinearSystem:
-        """Integrate dx = rate(t, x, u) dt + dw from t = 0, holding u constant over each step.
+        r"""A continuous-time nonlinear system, which is integrated from t = 0.
 
-        `dt` is one length, or one for each step. The integration chooses its own substeps, for an
-        error far below the target's standard deviations. D adds its noise after each step.
+        .. math:: dx = \text{rate}(t, x, u) \, dt + dw
 
-        `noise_intensity` is the (n, n) matrix W in E[dw dw'] = W dt. Within a step, the white noise
-        is a Legendre series, with as many terms as it takes to match the Lyapunov equation.
+        The integrator chooses its own substeps, for an error far below the target's standard
+        deviations. Within a step, white noise is a Legendre series, with enough terms to
+        match the Lyapunov equation.
+
+        Parameters
+        ----------
+        rate : callable
+            ``rate(t, x, u)`` returns the derivative of the state, (n,).
+        states, controls : int or list of str
+            How many there are, or their names.
+        dt : float or array_like, (N,)
+            The length of each step.
+        D : array_like, (n, d) or (N, n, d), or callable, optional
+            A square root of the covariance of noise that is added after each step, or a function
+            ``D(x, u, k)`` that returns one. For errors of the thrust, see `Gates`.
+        noise_intensity : array_like, (n, n), optional
+            The W in :math:`E[dw \, dw^\top] = W dt`. White noise of spectral density S that enters
+            through G has ``G @ S @ G.T``.
+        impulsive : bool, default False
+            Whether the control is an impulse at the start of each step, with a coast after it.
+            The jump is ``rate(t, x, u) - rate(t, x, 0)``. Otherwise the control is held.
+        state_names, control_names : list of str, optional
+            They label plots and tables, and choose coordinates in plots.
+        time_name : str, optional
+            The label of the time axis.
+
+        Returns
+        -------
+        NonlinearSystem
+            The system of those steps.
+
+        Raises
+        ------
+        ValueError
+            If an argument is not finite, has the wrong shape, or is out of range.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> def rate(t, x, u):
+        ...     return [x[1], u[0] - 0.1 * x[1] * abs(x[1])]
+        >>> gm.NonlinearSystem.from_continuous(rate, ["position", "speed"], 1, dt=0.5)
+        NonlinearSystem(2 states, 1 control, continuous-time)
         """
         names: dict[str, Any] = {"state_names": state_names, "control_names": control_names}
         step = Flow(rate, noise_intensity, inputs.as_flag("impulsive", impulsive))
@@ -128,9 +195,36 @@ class NonlinearSystem(System):
         impulsive: bool = False,
         **more: Any,
     ) -> NonlinearSystem:
-        """Take the dynamics, labels and parameters of a python-control system.
+        """Take the dynamics, names and parameters of a python-control system.
 
-        A continuous model needs `dt`. Its outputs are not used. `more` are D and the names.
+        Parameters
+        ----------
+        model : control.NonlinearIOSystem or control.StateSpace
+            Its outputs are not used.
+        dt : float or array_like, (N,), optional
+            The length of each step, which a continuous model needs.
+        noise_intensity, impulsive : optional
+            As in `from_continuous`, for a continuous model.
+        **more
+            D and the names.
+
+        Returns
+        -------
+        NonlinearSystem
+            The same dynamics.
+
+        Raises
+        ------
+        ValueError
+            If the model has no states, or its time base is unspecified or disagrees with `dt`.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> import control
+        >>> model = control.nlsys(lambda t, x, u, params: u - x**3, states=1, inputs=1)
+        >>> gm.NonlinearSystem.from_state_space(model, dt=0.1)
+        NonlinearSystem(1 state, 1 control, continuous-time)
         """
         if not _is_model(model):
             raise ValueError(
@@ -164,10 +258,36 @@ class NonlinearSystem(System):
         return self.dynamics.channels(np.asarray(x, dtype=float), np.asarray(u, dtype=float))
 
     def advance(self, k: int, x: ArrayLike, u: ArrayLike, w: ArrayLike | None = None) -> Array:
-        """The states after step k, from x (S, n), u (S, m) and standard normal w (S, d).
+        """Take one step of the dynamics.
 
-        One state (n,) with its control (m,) gives one state. All rows share their substeps, so
-        differences between rows are smooth. A function that fails raises a ValueError.
+        All the rows share their substeps, so differences between rows are smooth.
+
+        Parameters
+        ----------
+        k : int
+            The step, from 0.
+        x : array_like, (n,) or (S, n)
+            One state, or rows of states.
+        u : array_like, (m,) or (S, m)
+            One control for all of them, or one for each.
+        w : array_like, (S, d), optional
+            Standard normal draws, where d is ``channels(x, u)``. The default is no noise.
+
+        Returns
+        -------
+        numpy.ndarray
+            The states at step k + 1, in the shape of `x`.
+
+        Raises
+        ------
+        ValueError
+            If a shape is wrong, or a function of the system fails.
+
+        Examples
+        --------
+        >>> import gmlib as gm
+        >>> gm.NonlinearSystem(lambda x, u, k: x**2 + u, 1, 1).advance(0, [3], [1])
+        array([10.])
         """
         dynamics, k = self.dynamics, inputs.as_indices("k", k, inputs.MAX_HORIZON)[0]
         if np.shape(x) == (0, self.states):

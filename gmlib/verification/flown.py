@@ -1,5 +1,7 @@
 """`solution.flown`: what the Monte Carlo check of a nonlinear policy found."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from math import isnan
 
@@ -11,12 +13,36 @@ from gmlib.verification.binomial import upper_bound
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Flown:
-    """Seeded runs on the true dynamics, beside what the linear models predicted.
+    """The Monte Carlo check of a policy on the true dynamics, beside what its models predicted.
 
-    Each `_error` is a standard error. The risks are one for each constraint, and the mean and the
-    covariance are those of x_N. `miss` is the distance of the mean from the target's, in the
-    target's deviations. `second_moment` is about the target's mean, as a multiple of its covariance
-    in the worst direction. Both are of the worst group of kernels that has to meet a target.
+    Each attribute that ends in ``_error`` or ``_errors`` is a standard error, and each that begins
+    with ``predicted_`` is the value on the linearised models. Printing it gives a table.
+
+    Attributes
+    ----------
+    samples : int
+        The number of runs.
+    budgets : numpy.ndarray
+        The `risk` of each constraint.
+    risks : numpy.ndarray
+        The share of the runs that violate each constraint. `predicted_risks` is Boole's bound.
+    mean, covariance : numpy.ndarray, (n,) and (n, n)
+        Those of the final state.
+    miss : float
+        The distance of the final mean from the target's, in the target's standard deviations. The
+        check allows 0.04. Without a target it is NaN.
+    second_moment : float
+        The second moment about the target's mean, as a multiple of its covariance in the worst
+        direction. The check allows 1.01. Like `miss`, it is that of the worst group of kernels that
+        has to meet a target, and is NaN without one.
+
+    Examples
+    --------
+    >>> import gmlib as gm
+    >>> system = gm.NonlinearSystem(lambda x, u, k: x - 0.01 * x**3 + u, 1, 1)
+    >>> flown = gm.solve(gm.Problem(system, 3, gm.Gaussian(0, 0.1), gm.Gaussian(1, 0.01))).flown
+    >>> flown.miss < 0.04 and flown.second_moment < 1.01
+    True
     """
 
     samples: int
