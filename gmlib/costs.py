@@ -166,7 +166,7 @@ class NormCost(Cost):
     by_step = True
 
     def value(self, moments: Moments[Array]) -> float:
-        return float(moments.weights @ np.linalg.norm(moments.controls[..., 0], axis=2).sum(1))
+        return fuel_bounds(moments, np.ones(moments.shape[0]))[0]
 
     def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
         kernel, step = moments.every_control()

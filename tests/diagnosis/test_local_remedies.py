@@ -17,10 +17,14 @@ def test_the_advised_limit_works_and_is_near_the_least(system, feedback):
     laws, bound = (gm.Gaussian(-4, 1e-6), gm.Gaussian(0, 1e-2)), gm.NormBound(0.5, risk=0.01)
     problem = gm.Problem(system, 4, *laws, gm.QuadraticCost(Q=1), bound)
     with pytest.raises(gm.InfeasibleError, match="no proof") as refusal:
-        gm.solve(problem, feedback=feedback)
+        gm.solve(problem, feedback=feedback, guess=np.ones(4))
     limit = float(re.search(r"limit = ([\d.]*\d)", str(refusal.value))[1])
     assert 0.99 < limit < 1.15
-    gm.solve(replace(problem, constraints=replace(bound, limit=limit)), feedback=feedback)
+    gm.solve(
+        replace(problem, constraints=replace(bound, limit=limit)),
+        feedback=feedback,
+        guess=np.ones(4),
+    )
 
 
 def test_the_advised_target_is_near_the_last_steps_noise():

@@ -16,7 +16,8 @@ def fit(function, mean, deviations):
     states = np.tile(np.column_stack([mean, np.diag(deviations)]), (1, 2, 1, 1))
     moments = Moments(np.ones(1), states, np.zeros((1, 1, 1, 3)))
     dynamics = replace(system.dynamics, scale=np.array(deviations, float))
-    found = fitted(dynamics, moments, np.zeros((1, 1, 1, 2)), np.array([[[[0], [1]]]]))
+    problem = gm.Problem(system, 1, gm.Gaussian(mean, np.diag(deviations) ** 2), None)
+    found = fitted(problem, dynamics, moments, np.zeros((1, 1, 1, 2)), np.array([[[[0], [1]]]]))
     slopes, residual = found.model.A[0, 0, 0], found.residual[0, 0, 0]
     return slopes @ mean + found.model.drift[0, 0, 0], slopes, residual @ residual
 

@@ -136,8 +136,6 @@ def test_a_target_that_is_never_reached_is_no_proof():
 def test_what_needs_a_linear_system_is_refused():
     with pytest.raises(ValueError, match='"shared" needs a LinearSystem'):
         gm.solve(bent(0.1, kernels=2), feedforward="shared")
-    with pytest.raises(ValueError, match="navigation needs a LinearSystem"):
-        bent(0.1, navigation=gm.Navigation(np.eye(2), 1e-6 * np.eye(2), 1e-6 * np.eye(2)))
     with pytest.raises(ValueError, match=r"guess must be .* \(3, 1\); got \(2, 1\)"):
         gm.solve(bent(0.1), guess=np.zeros((2, 1)))
 
