@@ -109,12 +109,12 @@ class Solution:
 
     @cached_property
     def states(self) -> tuple[GaussianMixture, ...]:
-        """The distribution of x_k, for k = 0..N."""
+        """The distribution of the true state, as a mixture for each of the steps 0..N."""
         return self._mixtures(self._moments.states)
 
     @cached_property
     def controls(self) -> tuple[GaussianMixture, ...]:
-        """The distribution of u_k, for k = 0..N-1."""
+        """The distribution of the commanded control, as a mixture for each of the steps 0..N-1."""
         return self._mixtures(self._moments.controls)
 
     @cached_property
@@ -133,12 +133,12 @@ class Solution:
 
     @cached_property
     def fuel_bounds(self) -> tuple[float, float]:
-        """A lower and an upper bound on the expected fuel, E sum_k |u_k|."""
+        """A lower and an upper bound on the mean of ``runs.fuel``."""
         return fuel_bounds(self._moments, self.problem.cost.fuel_weights(self.problem.horizon))
 
     @cached_property
     def risk_in_use(self) -> tuple[Array, ...]:
-        """The least risk with which each cell would still hold."""
+        """For each constraint, the least risk with which each (kernel, step, face) would hold."""
         return tuple(
             inputs.frozen(self._live * cells.risk_in_use(cells.clearance(self._moments)))
             for cells in self._cells
@@ -146,7 +146,7 @@ class Solution:
 
     @cached_property
     def active(self) -> tuple[Mask, ...]:
-        """Whether each cell uses up its margin."""
+        """For each constraint, whether it is active in each (kernel, step, face)."""
         live, rough = self._live, is_local(self.problem, searching=True)
         return tuple(
             inputs.frozen(
