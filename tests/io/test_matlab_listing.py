@@ -45,4 +45,4 @@ def test_it_applies_every_version(kind, tmp_path):
 
     found, controller = loadmat(tmp_path / "found.mat"), solution.policy.controller(0)
     assert found["i"] == 2
-    assert found["u"].T == pytest.approx(np.array([*map(controller, [x0, *seen[:-1]])]), rel=1e-9)
+    assert pytest.approx(np.array([*map(controller, [x0, *seen[:-1]])]), rel=1e-9) == found["u"].T

@@ -133,11 +133,11 @@ def test_a_policy_is_checked_against_the_problem_that_it_came_with(uniform, tmp_
         gm.load(path)
 
 
-@pytest.mark.parametrize("name", ["linear", "nonlinear"])
-def test_a_file_of_version_2_opens_and_flies_as_it_did(name):
+@pytest.mark.parametrize("name", ["linear_v2", "nonlinear_v2", "mission_v3"])
+def test_a_file_of_a_later_version_opens_and_gives_the_controls_that_it_did(name):
     """Never rewrite these files either. Each row has what the controller saw, and what it did."""
-    solution = gm.load(SAVED / f"{name}_v2.npz")
+    solution = gm.load(SAVED / f"{name}.npz")
     controller = solution.policy.controller(0)
-    for row in np.loadtxt(SAVED / f"{name}_v2_flight.txt"):
+    for row in np.loadtxt(SAVED / f"{name}_flight.txt"):
         np.testing.assert_allclose(controller(row[:2]), row[2:], rtol=1e-9)
-    assert (solution.flown is None) == (name == "linear")
+    assert (solution.flown is None) == (name == "linear_v2")
