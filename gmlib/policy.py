@@ -220,15 +220,7 @@ def propagate(policy: Policy, joint: bool = False) -> Moments[Array]:
     planned[..., 0] += policy.feedforward + policy.offsets
     noise_free = model.propagate(start, lambda k, _: planned[:, k])
     gains = 0 * policy.gains if policy.noise_gains is None else policy.noise_gains
-    if joint or not model.D.size:
-        noise = model.noise_columns(gains)
-    else:
-        spread = model.spread(0 * factors, gains)
-        noise = spread, gains @ spread[:, :-1]
-    states, controls = (
-        np.concatenate(part, axis=-1) for part in zip(noise_free, noise, strict=True)
-    )
-    return Moments(kernels.weights, *model.with_error(states, controls))
+    return Moments(kernels.weights, *model.with_noise(*noise_free, gains, joint))
 
 
 def on_model(
@@ -238,6 +230,4 @@ def on_model(
     n = model.shape[1]
     x, u = moments.states[..., : 1 + n], moments.controls[..., : 1 + n]
     states, controls = model.propagate(x[:, 0], lambda k, now: u[:, k] + K[:, k] @ (now - x[:, k]))
-    noise = model.noise_columns(K)[0] if joint else model.spread(0 * x[:, 0, :, 1:], K)
-    found = Moments(moments.weights, states, controls).beside(noise, K @ noise[:, :-1])
-    return Moments(moments.weights, *model.with_error(found.states, found.controls))
+    return Moments(moments.weights, *model.with_noise(states, controls, K, joint))

@@ -118,11 +118,24 @@ class LinearModel:
         Only if `joint` does each disturbance keep a column of its own through all the steps.
         """
         if joint:
-            own = self.propagate(start, lambda k, x: gains[:, k] @ x, mean=False)[0]
-            states = np.concatenate([own, self.noise_columns(gains)[0]], axis=-1)
-        else:
-            states = self.spread(start, gains)
+            own = self.propagate(start, lambda k, x: gains[:, k] @ x, mean=False)
+            return self.with_noise(*own, gains, joint)
+        states = self.spread(start, gains)
         return self.with_error(states, gains @ states[:, :-1])
+
+    def with_noise(
+        self, states: Array, controls: Array, gains: Array, joint: bool = False
+    ) -> tuple[Array, Array]:
+        """Columns of a run without noise, and beside them what the noise adds under these gains.
+
+        Only if `joint` does each disturbance keep a column of its own through all the steps.
+        """
+        if joint or not self.D.size:
+            noise = self.noise_columns(gains)[0]
+        else:
+            noise = self.spread(np.zeros((len(gains), self.shape[1], 0)), gains)
+        pairs = (states, noise), (controls, gains @ noise[:, :-1])
+        return self.with_error(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
     def with_error(self, states: Array, controls: Array) -> tuple[Array, Array]:
         """Columns of the estimate and the control, with those of the filter's error beside them."""
