@@ -15,11 +15,12 @@ import numpy as np
 from gmlib.attempts import attempt, resume
 from gmlib.diagnosis import local_search
 from gmlib.options import Options
+from gmlib.plant import Plant
 from gmlib.problem import Problem
 from gmlib.program.iterate import Iterate
 from gmlib.program.record import Record
 from gmlib.scp.loop import NotFoundError
-from gmlib.simulation import Plant, closed_loop
+from gmlib.simulation import closed_loop
 from gmlib.system.fingerprint import Fingerprint
 from gmlib.verification import monte_carlo
 from gmlib.verification.flown import Flown

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,45 +10,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gmlib.plant import Plant
 from gmlib.policy import Policy
 from gmlib.problem import Problem
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, Indices
-from gmlib.system.dynamics import Dynamics
 from gmlib.system.linear import LinearSystem, System
-from gmlib.system.linear_model import LinearModel
 from gmlib.verification.resolution import resolved
 
 if TYPE_CHECKING:
     import pandas as pd
 
 DEFAULT_SAMPLES = 1000  # enough for a plot, and for a mean to 0.03 of a deviation
-
-
-@dataclass(frozen=True)
-class Plant:
-    """What the controller is connected to."""
-
-    step: Callable[[int, Array, Array, np.random.Generator], Array]  # x_{k+1} from k, x_k and u_k
-    execute: Callable[[int, Array, Array], Array] | None  # u_k from k, its command and normal draws
-    measure: Callable[[int, Array], Array]  # y_{k+1} without its noise, from k and x_{k+1}
-
-    @classmethod
-    def true(cls, problem: Problem, steps: Dynamics | LinearModel) -> Plant:
-        """With these steps, and the problem's own engine and sensors."""
-
-        def step(k: int, x: Array, u: Array, rng: np.random.Generator) -> Array:
-            if isinstance(steps, LinearModel):
-                return steps.step(k, x, u, np.zeros(len(x), int), rng)
-            w = rng.standard_normal((1, len(x), steps.channels(x[0], u[0])))
-            return steps.advance(x[None], u[None], w, k)[0]
-
-        def measure(k: int, x: Array) -> Array:
-            assert problem.navigation is not None
-            return problem.navigation.measure(np.array([k + 1]), x[None])[0]
-
-        gates = problem.execution_error
-        return cls(step, None if gates is None else lambda _, u, z: gates.executed(u, z), measure)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

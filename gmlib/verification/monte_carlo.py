@@ -11,9 +11,10 @@ import numpy as np
 
 from gmlib.constraints.cells import Cells
 from gmlib.goals import Goal
+from gmlib.plant import Plant
 from gmlib.policy import Policy, propagate
 from gmlib.problem import Problem
-from gmlib.simulation import Plant, batches, closed_loop
+from gmlib.simulation import batches, closed_loop
 from gmlib.support.linalg import Array, Mask
 from gmlib.system.dynamics import Dynamics
 from gmlib.verification.arrival import Arrival, Pairs, arrivals

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from gmlib.plant import Plant
 from gmlib.policy import Policy
 from gmlib.problem import Problem
-from gmlib.simulation import Plant
 from gmlib.support.linalg import Array, Indices, apply_each, root
 from gmlib.support.moments import Moments
 from gmlib.system.dynamics import Dynamics, along

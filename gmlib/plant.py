@@ -1,0 +1,39 @@
+"""What a controller is connected to in a simulation: an engine, the dynamics and the sensors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmlib.problem import Problem
+from gmlib.support.linalg import Array
+from gmlib.system.dynamics import Dynamics
+from gmlib.system.linear_model import LinearModel
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Each function takes rows of runs."""
+
+    step: Callable[[int, Array, Array, np.random.Generator], Array]  # x_{k+1} from k, x_k and u_k
+    execute: Callable[[int, Array, Array], Array] | None  # u_k from k, its command and normal draws
+    measure: Callable[[int, Array], Array]  # y_{k+1} without its noise, from k and x_{k+1}
+
+    @classmethod
+    def true(cls, problem: Problem, steps: Dynamics | LinearModel) -> Plant:
+        """With these steps, and the problem's own engine and sensors."""
+
+        def step(k: int, x: Array, u: Array, rng: np.random.Generator) -> Array:
+            if isinstance(steps, LinearModel):
+                return steps.step(k, x, u, np.zeros(len(x), int), rng)
+            w = rng.standard_normal((1, len(x), steps.channels(x[0], u[0])))
+            return steps.advance(x[None], u[None], w, k)[0]
+
+        def measure(k: int, x: Array) -> Array:
+            assert problem.navigation is not None
+            return problem.navigation.measure(np.array([k + 1]), x[None])[0]
+
+        gates = problem.execution_error
+        return cls(step, None if gates is None else lambda _, u, z: gates.executed(u, z), measure)
