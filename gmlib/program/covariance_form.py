@@ -66,7 +66,7 @@ class CovarianceDecisions(Decisions):
         error = scaling.model.error_columns
         modest = MODEST * scaling.factor_size * scaling.control_unit
         filtered = scaling.model.sensors is not None
-        sensitivity = self._see_growth(u, Spreads(blocks, self._frames), at_goals=filtered)
+        sensitivity = self._see_growth(u, Spreads(blocks, self._frames), to_first_order=filtered)
         self.moments = CovarianceMoments(
             self._weigh(), x, u, blocks, frames, error, reference, modest, sensitivity
         )
@@ -89,7 +89,8 @@ class CovarianceDecisions(Decisions):
         carried = self.moments.blocks.image(kernel, step, carry) + (noise @ noise.mT + floor)
         more: cp.Expression | float = 0.0
         if self.moments.sensitivity is None:
-            more = self._growth.carried(inverse[:, 1:], kernel * horizon + step, kernel.size)
+            slots = (kernel * horizon + step)[..., None]
+            more = self._growth.carried(inverse[:, 1:, None], slots, slots.size)
         return [
             *super().dynamics(),
             S[:, 0].flat() == (start @ start.mT + floor)[:, i, j].ravel(),

@@ -158,16 +158,18 @@ class Decisions:
         return lengths * self._units(planes)
 
     def _see_growth(
-        self, controls: Affine, spreads: Spreads | None, at_goals: bool
+        self, controls: Affine, spreads: Spreads | None, to_first_order: bool
     ) -> Sensitivity | None:
-        """Set up how the noise grows with the policy, and what that adds `at_goals` if asked."""
+        """Set up how the noise grows with the policy, and if asked its effect `to_first_order`."""
         scaling, reference, goals = self.scaling, self.subproblem.reference, self.subproblem.goals
         assert reference is not None
         unit, model = scaling.mean_size * scaling.control_unit, scaling.model
         self._growth = NoiseGrowth.of(model, reference.moments, controls[..., 0], unit, spreads)
-        if not (self._growth and at_goals):
+        if not (self._growth and to_first_order):
             return None
-        sensitivity = Sensitivity(self._growth, model, reference, goals, scaling.tolerance)
+        sensitivity = Sensitivity(
+            self._growth, model, reference, goals, self.subproblem.cells, scaling.tolerance
+        )
         self._growth.rules += sensitivity.rules
         self.first_order = True
         return sensitivity

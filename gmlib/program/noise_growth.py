@@ -62,14 +62,16 @@ class NoiseGrowth:
     def carried(self, maps: Array, slots: Indices, count: int) -> cp.Expression | float:
         """The upper triangles of M (the change) M', summed into `count` slots.
 
-        `maps` (K, N, p, n) has the M of each kernel and step, and `slots` (K, N) where it goes.
+        `maps` (K, N, each, p, n) has some M for each kernel and step, and `slots` (K, N, each)
+        says where they go.
         """
         total: cp.Expression | float = 0.0
         i, j = np.triu_indices(maps.shape[-2])
         for kernel, step, matrices, values in self._terms:
-            entries = (maps[kernel, step] @ matrices @ maps[kernel, step].mT)[:, i, j]
-            rows = slots[kernel, step][:, None] * len(i) + np.arange(len(i))
-            at = rows.ravel(), np.repeat(np.arange(len(step)), len(i))
+            term, each = np.nonzero(np.asarray(maps.any(axis=(-2, -1)))[kernel, step])
+            M = maps[where := (kernel[term], step[term], each)]
+            entries = (M @ matrices[term] @ M.mT)[:, i, j]
+            at = (slots[where][:, None] * len(i) + np.arange(len(i))).ravel(), term.repeat(len(i))
             total += sparse.csr_array((entries.ravel(), at), (count * len(i), len(step))) @ values
         return total
 

@@ -1,4 +1,4 @@
-"""What a growth of the noise adds to the state's covariance at the goals and at the last step.
+"""What a growth of the noise adds to the state's covariance at the steps where that is bounded.
 
 Where the covariances are variables and the state is measured, the growth enters their recursion.
 With a filter or with fixed gains, it is carried to those steps by the reference's closed loop.
@@ -6,9 +6,9 @@ With a filter or with fixed gains, it is carried to those steps by the reference
 
 from collections.abc import Sequence
 
-import cvxpy as cp
 import numpy as np
 
+from gmlib.constraints.cells import Cells
 from gmlib.goals import Goal
 from gmlib.program.blocks import Blocks
 from gmlib.program.noise_growth import NoiseGrowth
@@ -18,6 +18,9 @@ from gmlib.support.linalg import Array, Indices, compressed
 from gmlib.system.linear_model import LinearModel
 
 LEAST_FRAME = 1e-2  # of the length that matters, for a direction in which the state has no spread
+# At a goal and at the last step, every earlier step counts. At another only so many burns do, which
+# keeps the program banded. Feedback has by then removed most of an earlier burn's error.
+RECENT_BURNS = 5
 
 
 class Sensitivity:
@@ -29,20 +32,26 @@ class Sensitivity:
         model: LinearModel,
         reference: Reference,
         goals: Sequence[Goal],
+        cells: Sequence[Cells],
         scale: Array,
     ) -> None:
         (horizon, n, _), count = model.shape, len(reference.gains)
-        self.steps = np.unique([horizon, *(goal.step for goal in goals if goal.pools)])
+        self.steps = ends = np.unique([horizon, *(goal.step for goal in goals if goal.pools)])
+        if model.varying is not None and model.varying.execution is not None:
+            bounded = (each.steps for each in cells if each.constraint.on == "state")
+            self.steps = np.unique(np.concatenate([ends, *bounded]))
+        burns = np.flatnonzero(model.B.any(axis=(0, 2, 3)))
         factors = reference.moments.states[:, self.steps, :, 1:]
         self._frames = compressed(factors, LEAST_FRAME * np.diag(scale))
         self._blocks = Blocks.new(count, len(self.steps), n)
-        total: cp.Expression | float = 0.0
+        maps = []
         for index, step in enumerate(self.steps):
-            maps = np.linalg.inv(self._frames[:, [index]]) @ _responses(
-                model, reference.gains, step
-            )
-            slots = np.repeat(np.arange(count)[:, None] * len(self.steps) + index, horizon, axis=1)
-            total += growth.carried(maps, slots, count * len(self.steps))
+            recent = burns[burns < step][-RECENT_BURNS:]
+            first = 0 if step in ends else recent.min(initial=step)
+            responses = _responses(model, reference.gains, first, step)
+            maps.append(np.linalg.inv(self._frames[:, [index]]) @ responses)
+        slots = np.arange(count * len(self.steps)).reshape(count, 1, -1).repeat(horizon, axis=1)
+        total = growth.carried(np.stack(maps, axis=2), slots, count * len(self.steps))
         self.rules = [self._blocks.variable == total]
 
     def added(self, kernel: Indices, step: Indices, G: Array) -> Affine:
@@ -51,11 +60,11 @@ class Sensitivity:
         return self._blocks.image(kernel, index, G @ self._frames[kernel, index])
 
 
-def _responses(model: LinearModel, gains: Array, step: int) -> Array:
-    """How the true state at a step moves with the noise of each earlier one: (K, N, n, n)."""
+def _responses(model: LinearModel, gains: Array, first: int, step: int) -> Array:
+    """How the true state at a step moves with the noise of those from `first` on: (K, N, n, n)."""
     responses = np.zeros_like(model.A)
     to_estimate = to_error = eye = np.eye(model.shape[1])
-    for k in reversed(range(step)):
+    for k in reversed(range(first, step)):
         seen = eye if model.sensors is None else model.kalman_gains[:, k] @ model.sensors.C[:, k]
         responses[:, k] = to_estimate @ seen + to_error @ (eye - seen)
         to_estimate = to_estimate @ (model.A[:, k] + model.B[:, k] @ gains[:, k])
