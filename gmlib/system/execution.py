@@ -23,7 +23,8 @@ class Gates:
     .. math:: \sigma_1^2 + \sigma_2^2 \|u\|^2, \qquad \sigma_3^2 + \sigma_4^2 \|u\|^2 .
 
     Costs and constraints are on the commanded control. The fixed errors act on every step that may
-    have a control, so give `Problem` the `control_steps` if the engine is off in between.
+    have a control, so give `Problem` the `control_steps` if the engine is off in between. A single
+    control has no pointing error.
 
     Parameters
     ----------
@@ -70,6 +71,8 @@ class Gates:
         """The controls that are delivered for the commands u, from standard normal z."""
         s1, s2, s3, s4 = astuple(self)
         size = np.linalg.norm(u, axis=-1, keepdims=True)
+        if u.shape[-1] == 1:  # a line has no direction across it
+            return u + np.hypot(s1, s2 * size) * z
         along = (direction := u / nonzero_or(size)) * np.vecdot(direction, z)[..., None]
         return u + np.hypot(s1, s2 * size) * along + np.hypot(s3, s4 * size) * (z - along)
 
@@ -85,7 +88,7 @@ class Gates:
         """
         s1, _, s3, _ = astuple(self)
         eye, proportional = np.eye(controls.shape[-2]), self.proportional(controls @ controls.mT)
-        if s1 == s3:
+        if s1 == s3 or len(eye) == 1:
             return s1**2 * eye + proportional
         # A burn as small as its error has no direction to rely on, so it gets the larger error.
         along = _directions(controls / max(s1, s3))

@@ -85,3 +85,28 @@ def test_bad_input():
         gm.solve(
             gm.Problem(CART, 3, start, end, execution_error=gm.Gates(0.1)), feedforward="shared"
         )
+
+
+def test_a_single_control_has_no_pointing_error():
+    laws, gates = (gm.Gaussian(0, 0), gm.Gaussian(0, 1e-3)), gm.Gates(0.01, 0, 0.5, 0.5)
+    solution = gm.solve(gm.Problem(gm.LinearSystem(1, 1), 1, *laws, execution_error=gates))
+    assert solution.states[1].covariance == pytest.approx(1e-4)
+    assert solution.simulate(5000, 0).states[:, 1].std() == pytest.approx(0.01, rel=0.05)
+
+
+@pytest.mark.parametrize("feedback", ["optimal", "lqr"])
+def test_with_a_filter_it_sees_the_errors_at_a_box_before_the_last_step(feedback):
+    """The cheapest means brake in one burn just before the box, whose error would not fit in it."""
+    walls = np.vstack([np.eye(2), -np.eye(2)])
+    box = gm.HalfPlanes(walls, [10.3, 0.1, -9.7, 0.1], risk=0.02, steps=[-3, -2, -1])
+    problem = gm.Problem(
+        gm.LinearSystem.from_continuous([[0, 1], [0, 0]], [0, 1], 1),
+        16,
+        gm.Gaussian([0, 0], np.diag([0.1, 0.02]) ** 2),
+        None,
+        gm.FuelCost(),
+        box,
+        navigation=gm.Navigation(np.eye(2), *[1e-5 * np.eye(2)] * 2),
+        execution_error=gm.Gates(proportional_magnitude=0.1),
+    )
+    assert_flies(gm.solve(problem, feedback=feedback))
