@@ -125,6 +125,10 @@ class ChanceConstraint(ABC):
 
     def tails_of(self, G: Array) -> list[Tail]:
         """The spreads that a face with this G needs margin for. Most have one."""
+        if self.convex and type(self).quantile is ChanceConstraint.quantile:
+            ahead, behind, middle = self.size(np.outer([1.0, -1, 0], 1 + np.arange(len(G))))
+            if not np.isclose(ahead + behind, 2 * middle):
+                raise ValueError("its size is no plane's, so it needs its own quantile and tail")
         return [Tail(slice(None), rank(G), self.quantile, self.tail)]
 
     def __repr__(self) -> str:

@@ -111,3 +111,13 @@ def test_a_constraint_of_ones_own_gets_the_common_options_and_a_name():
     law = gm.solve(replace(problem, constraints=ceiling)).states[1]
     assert law.mean + 3 * np.sqrt(law.covariance) == pytest.approx(1, abs=1e-4)
     assert repr(ceiling).startswith("Ceiling(on='state', risk=0.1")
+
+
+def test_a_new_kind_that_is_no_plane_cannot_keep_a_planes_tail():
+    class Absolute(gm.HalfPlanes):
+        def size(self, images):
+            return np.abs(images[..., 0])
+
+    law = gm.Gaussian(0, 1)
+    with pytest.raises(ValueError, match="its own quantile and tail"):
+        gm.Problem(gm.LinearSystem(1, 1), 2, law, law, constraints=Absolute(1, 3, risk=0.1))
