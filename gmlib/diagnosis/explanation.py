@@ -136,14 +136,15 @@ class _Case:
                 if record.best is None and record.failure is not None:
                     yield f"With that alone: {explain(planner, options, record.failure)}"
         steps = display.count(self.problem.horizon, "step")
+        source = "B" if self.problem.control_steps is None else "B and control_steps"
         for name, part in missed.items():
             if part == "covariance":
                 yield f"The {name} covariance is out of reach of any control."
             elif name == "target":
                 yield (
                     "The target mean is out of reach, whatever the control: the system is not "
-                    f"controllable to it in {steps}. Check B, lengthen the horizon, or move the "
-                    "target."
+                    f"controllable to it in {steps}. Check {source}, lengthen the horizon, or "
+                    "move the target."
                 )
             else:
                 yield (

@@ -24,7 +24,9 @@ NARROWER = (
     "If the kernels are too wide for one linear model each, use more kernels (Gaussian.split), "
     "shorter steps, or a wider target."
 )
-SMALLER_ERRORS = "No later control can answer the execution error of the last burn."
+BETTER_SENSORS = "No control can remove the filter's error, so better navigation may help."
+SMALLER_ERRORS = "Smaller execution errors may help, or more steps on which to correct them."
+MORE_BURNS = "The control_steps may be too few."
 FROZEN_ERRORS = (
     'Under terminal="exact" the program does not see how the execution errors grow with a burn, '
     'so it cannot move one that is too hard. Use terminal="each".'
@@ -46,7 +48,7 @@ def not_found(
                 f"{problem.label(c)}. Move it, or leave its step out of that constraint's steps=."
             )
     last = failure.iterate if isinstance(failure, NotFoundError) else None
-    hints = [] if problem.linear else [_on_dynamics(problem, last), ELSEWHERE]
+    hints = [] if problem.linear else [*filter(None, [_on_dynamics(problem, last)]), ELSEWHERE]
     if options.fixed_gains:
         hints.insert(0, FREE_GAINS if isinstance(options.feedback, str) else f"{SIGN} {FREE_GAINS}")
     broken = {} if last is None else _broken(problem, last)
@@ -90,11 +92,18 @@ def not_kept(problem: Problem, verdict: Verdict, last: Iterate) -> InfeasibleErr
 
 def _on_dynamics(problem: Problem, last: Iterate | None) -> str:
     """What about the dynamics may be the cause."""
+    if last is not None and last.subproblem.form == "path" and problem.control_steps is not None:
+        return MORE_BURNS
     if problem.execution_error is not None and problem.terminal == "exact":
         return FROZEN_ERRORS
-    if isinstance(problem.system, LinearSystem):
-        return NARROWER if problem.execution_error is None else SMALLER_ERRORS
-    return jump(problem, None if last is None else last.moments) or NARROWER
+    curved = not isinstance(problem.system, LinearSystem)
+    if curved and (found := jump(problem, None if last is None else last.moments)):
+        return found
+    sensor = problem.navigation
+    hints = [NARROWER] if curved or (sensor and callable(sensor.C)) else []
+    if last is None or last.subproblem.form != "path":  # which knows of no uncertainty
+        hints += [BETTER_SENSORS] * bool(sensor) + [SMALLER_ERRORS] * bool(problem.execution_error)
+    return " ".join(hints)
 
 
 def _broken(problem: Problem, iterate: Iterate) -> dict[Requirement, tuple[float, str]]:

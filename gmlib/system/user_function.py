@@ -226,7 +226,8 @@ class UserFunction:
         if not np.array_equal(first, self._each(k, x[:1], u[:1], when)):
             raise ValueError(
                 f"{self.name} gave two different results for the same arguments; expected it to be "
-                "deterministic. If it draws random noise, give that as D or noise_intensity instead"
+                "deterministic. If it draws random noise, give that as "
+                + ("the noise of Navigation" if self.outputs else "D or noise_intensity instead")
             )
         copies = x.shape[1] + u.shape[1] + self.outputs + 3
         x, u = _nearby(np.tile(x[0], (copies, 1)), np.tile(u[0], (copies, 1)))

@@ -76,7 +76,7 @@ class Flown:
             flown = f"{self.risks[c]:.2g} ± {self.risk_errors[c]:.1g}"
             if not self.confirmed[c]:
                 flown += f" (not confirmed: it may be up to {bounds[c]:.2g})"
-            predicted = f"{self.predicted_risks[c]:.2g}"
+            predicted = f"{self.predicted_risks[c]:.2g}" if self.predicted_risks[c] > 1e-15 else "0"
             rows.append((f"risk of constraints[{c}]", f"{budget:.3g}", predicted, flown))
         if isnan(self.miss):
             return rows
