@@ -7,6 +7,7 @@ that is enough. That is bisected, and each trial is a whole solve of the problem
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,25 +26,34 @@ Solve = Callable[[Problem, Options], Iterate | None]
 TRIALS = 5  # one that is enough, and four halvings, which come within 7% of it of the least
 HEADROOM = 1.1  # on the first: the Monte Carlo check may hold a budget to two thirds
 WIDEST = 10.0  # times the deviations that a goal was left with, which stands for dropping it
-# Once a change is known, the trials stop at this many programs or, if more, some seconds' worth.
-PROGRAMS, PROGRAMS_PER_SPARE = 60, 20
+# Once a change is known, the trials stop at the first number of programs. A small problem gets
+# some seconds' worth, up to the second.
+PROGRAMS, MOST_PROGRAMS, PROGRAMS_PER_SPARE = 60, 250, 20
+CHEAP_SUBSTEPS = 10  # with more in a step, the integration outweighs a small program
+# A trial that takes this many times the programs of the solve without the suspects has failed.
+PATIENCE = 4
 
 
 def remedy(
     problem: Problem, options: Options, suspects: dict[Requirement, float], solve: Solve
 ) -> list[str]:
     """The lines of a change that works. For a goal, `suspects` has the error of its deviations."""
-    allowed, spent, best = max(PROGRAMS, PROGRAMS_PER_SPARE * SPARE / work(problem, True)), 0, None
+    allowed = np.clip(PROGRAMS_PER_SPARE * SPARE / work(problem, True), PROGRAMS, MOST_PROGRAMS)
+    if (dynamics := problem.dynamics) is not None:
+        allowed = max(allowed / max(1, dynamics.function.usual_substeps / CHEAP_SUBSTEPS), PROGRAMS)
+    spent, best = 0, None
 
-    def count() -> None:
-        nonlocal spent
-        options.log.tick()
-        if (spent := spent + 1) > allowed * (1 if best else 3):
-            raise SpentError
+    def tried(changed: Problem, most: float, **changes: Any) -> Iterate | None:
+        end = spent + most
 
-    def tried(changed: Problem, **changes: object) -> Iterate | None:
-        with suppress(ValueError, SolverError):
-            return solve(changed, replace(options, log=Log(count), **changes))  # type: ignore[arg-type]
+        def count() -> None:
+            nonlocal spent
+            options.log.tick()
+            if (spent := spent + 1) > end:
+                raise SpentError
+
+        with suppress(ValueError, SolverError, SpentError):
+            return solve(changed, replace(options, log=Log(count), **changes))
         return None
 
     goals: dict[Requirement, Array] = {
@@ -51,19 +61,22 @@ def remedy(
     }
     dropped = [r for r in suspects if isinstance(r, int)]
     rest = tuple(c for i, c in enumerate(problem.constraints) if i not in dropped)
-    with suppress(SpentError):
-        free = tried(replace(eased(problem, goals), constraints=rest), allocation="uniform")
-        needed = {} if free is None else _needed(problem, free, suspects)
-        low, share = 0.0, HEADROOM
-        for _ in range(TRIALS if needed else 0):
-            amounts = {r: share * amount for r, amount in needed.items()}
-            if tried(eased(problem, amounts)):
-                best, high = amounts, share
-            elif best is None:
-                low, high = share, 3 * share
-            else:
-                low = share
-            share = (low + high) / 2
+    free = tried(
+        replace(eased(problem, goals), constraints=rest), 2 * allowed, allocation="uniform"
+    )
+    needed = {} if free is None else _needed(problem, free, suspects)
+    low, share, patience = 0.0, HEADROOM, PATIENCE * spent
+    for _ in range(TRIALS if needed else 0):
+        amounts = {r: share * amount for r, amount in needed.items()}
+        if tried(eased(problem, amounts), patience):
+            best, high = amounts, share
+        elif best is None:
+            low, high = share, 3 * share
+        else:
+            low = share
+        if spent > allowed * (1 if best else 3):
+            break
+        share = (low + high) / 2
     return [described(problem, r, amount, False) for r, amount in (best or {}).items()]
 
 
