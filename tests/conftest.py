@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run side by side, and the matrices are small.
@@ -19,6 +20,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """What has been imported stays, and searching it for garbage takes 8% of the tests' time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")
