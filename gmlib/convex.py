@@ -17,6 +17,9 @@ from gmlib.program.record import Record
 from gmlib.routes import Routes
 from gmlib.support.linalg import Array
 
+# Up to here and without noise, a program is small and well conditioned, and a retry costs little.
+SHORT_HORIZON = 50
+
 
 def applies(problem: Problem, options: Options) -> bool:
     """Whether Problem 2 states the problem exactly, under any given risks."""
@@ -27,6 +30,8 @@ def applies(problem: Problem, options: Options) -> bool:
 
 def steer(problem: Problem, options: Options) -> tuple[Planner, Record]:
     """The record has no best iterate if there is no policy."""
+    if problem.model.D.size == 0 and problem.horizon <= SHORT_HORIZON:
+        options = replace(options, solver=options.solver.quick())
     planner = options.planner(
         problem, Routes.from_plan(problem, np.outer(problem.initial.weights, 1))
     )

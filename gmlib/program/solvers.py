@@ -22,19 +22,23 @@ _CLARABEL = {
     "reduced_tol_gap_rel": ACCURACY,
     "reduced_tol_feas": ACCURACY,
 }
-# Each linear solve is refined to a tenth of the solver's tolerance, and not to 1e-13. That moves
-# the paper's costs by 1e-10, and saves the IRA run 7% of its time.
-_LIGHT_REFINEMENT = {"iterative_refinement_reltol": 1e-9, "iterative_refinement_abstol": 1e-9}
 # The settings of each attempt. A later one is tried when an earlier one fails or is inaccurate.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
-        _CLARABEL | _LIGHT_REFINEMENT,
+        _CLARABEL,
         _CLARABEL | {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
         _CLARABEL | {"tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False},
     ],
     "SCS": [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9)],
 }
 ATTEMPTS = 3  # one for each of those settings
+# An exact program first does without the refinement of each linear solve, and has to reach the full
+# accuracy so. That moves the paper's costs by 2e-10, and saves the IRA run a sixth of its time.
+_UNREFINED = _CLARABEL | {"iterative_refinement_enable": False}
+_UNREFINED |= dict.fromkeys(
+    ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-8
+)
+_QUICK_ATTEMPTS = {"CLARABEL": [_UNREFINED, *_ATTEMPTS["CLARABEL"][1:]]}
 # For one iteration on covariances, whose result is good to 1e-4 at best.
 _ROUGH = _CLARABEL | {
     **dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-6),
@@ -74,6 +78,12 @@ class Solver:
             raise SolverError(f"the solver {self.name} is not installed; 'CLARABEL' always is")
         self.quadratic = self.name in _TAKE_QUADRATICS
         self._attempts, self._dense_side = _ATTEMPTS, DENSE_SIDE
+
+    def quick(self) -> "Solver":
+        """This solver with the settings for the paper's own program."""
+        other = copy(self)
+        other._attempts = _ATTEMPTS | _QUICK_ATTEMPTS
+        return other
 
     def rough(self) -> "Solver":
         """This solver with the settings for the covariance form."""
