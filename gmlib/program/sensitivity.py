@@ -37,7 +37,7 @@ class Sensitivity:
     ) -> None:
         (horizon, n, _), count = model.shape, len(reference.gains)
         self.steps = ends = np.unique([horizon, *(goal.step for goal in goals if goal.pools)])
-        if model.varying is not None and model.varying.execution is not None:
+        if model.has_execution_errors:
             bounded = (each.steps for each in cells if each.constraint.on == "state")
             self.steps = np.unique(np.concatenate([ends, *bounded]))
         burns = np.flatnonzero(model.B.any(axis=(0, 2, 3)))

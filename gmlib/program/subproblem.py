@@ -67,5 +67,4 @@ class Subproblem:
     @property
     def moves_spreads(self) -> bool:
         """Whether any variable changes a covariance: a gain, or a burn with an execution error."""
-        burns = self.model.varying is not None and self.model.varying.execution is not None
-        return self.frees_gains or (self.form == "means" and burns)
+        return self.frees_gains or (self.form == "means" and self.model.has_execution_errors)

@@ -50,6 +50,11 @@ class LinearModel:
         return self.error.reshape(-1, horizon + 1, n, n)
 
     @property
+    def has_execution_errors(self) -> bool:
+        """Whether they are part of how its noise changes with the policy."""
+        return self.varying is not None and self.varying.execution is not None
+
+    @property
     def kalman_gains(self) -> Array:
         """`filter_gains` for each kernel or for all."""
         assert self.filter_gains is not None
