@@ -23,7 +23,7 @@ from gmlib.support.linalg import Array
 
 Solve = Callable[[Problem, Options], Iterate | None]
 
-TRIALS = 5  # one that is enough, and four halvings, which come within 7% of it of the least
+TRIALS = 5  # one that is enough, and four halvings, which leave a 16th of it in doubt
 HEADROOM = 1.1  # on the first: the Monte Carlo check may hold a budget to two thirds
 WIDEST = 10.0  # times the deviations that a goal was left with, which stands for dropping it
 # Once a change is known, the trials stop at the first number of programs. A small problem gets

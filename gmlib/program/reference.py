@@ -30,9 +30,7 @@ class Reference:
 
     gains: Array  # (K, N, m, n)
     moments: Moments[Array]
-    constraint_weight: float | None = (
-        None  # if the gains are a regulator's: its weight of the constraints
-    )
+    constraint_weight: float | None = None  # that of the regulator, if the gains are one's
     # The rest serves the covariance form. A spread whose tangent is taken near zero regrows slowly,
     # so that of a control is taken at no less than `floor` times its typical size.
     floor: float = 0.0
