@@ -25,7 +25,7 @@ def test_one_kernel_identical_kernels_and_a_gaussian_are_one_problem(paper, allo
     own = gm.solve(same[2], allocation, feedforward="per_kernel").cost
     assert own == pytest.approx(costs[0], rel=3e-4 if allocation == "ira" else 1e-6)
     # Under a shared feedforward the copies' cones coincide, so their multipliers are not unique.
-    # The solver then misses a bound by 1e-7, and the wider hair of the retry costs 1e-5.
+    # The solver then misses a bound by 1e-7, and the wider back-off of the retry costs 1e-5.
     assert costs == pytest.approx([costs[0]] * 3, rel=2e-5 if allocation == "uniform" else 3e-4)
 
 

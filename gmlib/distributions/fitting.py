@@ -147,8 +147,8 @@ def _lend(weights: Array, borrowed: Array, scatters: Array, whole: Array) -> Arr
 
 def _moments(points: Array, shares: Array) -> tuple[Array, Array]:
     """A weighted mean and covariance, in which a constant coordinate has exactly no spread."""
-    anchor = points[shares.argmax()]
-    mean = anchor + shares @ (points - anchor)
+    origin = points[shares.argmax()]
+    mean = origin + shares @ (points - origin)
     offsets = points - mean
     return mean, (offsets.T * shares) @ offsets
 

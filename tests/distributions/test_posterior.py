@@ -21,7 +21,7 @@ ROUNDINGS = {
     "six digits": digits(6),
     "nine digits": digits(9),
     "six digits read as float32": lambda x: np.float32(digits(6)(x)),
-    "a hair": lambda x: x + 2e-9 * UNITS,
+    "a tiny offset": lambda x: x + 2e-9 * UNITS,
 }
 LAYOUTS = {
     "flat, far from round": ([ZERO, 20 * EYE[0]], [EYE, FLAT]),
@@ -132,7 +132,7 @@ def test_a_rounded_cloud_keeps_the_budget(rounding):
 @pytest.mark.parametrize("rounding", ["float32", "six digits"])
 @pytest.mark.parametrize("x", [np.pi, -np.pi, 2 / 3, -2 / 3])
 def test_a_known_coordinate_rides_a_bound_safely_if_given_its_rounding_as_spread(x, rounding):
-    """With no spread it would clear the wall by only a hair, which rounding can exceed."""
+    """With no spread it would clear the wall by only the back-off, which rounding can exceed."""
     wall = gm.HalfPlanes(EYE[0], x - 1, risk=0.01, steps=[2])
     known = gm.Gaussian(x * EYE[0], np.diag([0, 1, 1]))
     start = gm.Gaussian(x * EYE[0], np.diag([(5e-6 * x) ** 2, 1, 1]))

@@ -108,13 +108,13 @@ def test_the_mat_file_flies_by_the_documented_law(tmp_path, paper, noise):
     p, runs = loadmat(tmp_path / "policy.mat"), solution.simulate(5, seed=0)
     np.testing.assert_array_equal(p["means"].T, paper.initial.means)
     for x, controls, i in zip(runs.states, runs.controls, runs.kernels, strict=True):
-        calm = x[0]
+        noise_free = x[0]
         for k, expected in enumerate(controls):
             plan = p["feedforward"][:, k] + p["offsets"][:, k, i]
             plan += p["gains"][..., k, i] @ (x[0] - p["centers"][:, i])
-            u = plan + p["noise_gains"][..., k, i] @ (x[k] - calm)
+            u = plan + p["noise_gains"][..., k, i] @ (x[k] - noise_free)
             np.testing.assert_allclose(u, expected, atol=1e-9)
-            calm = p["A"][..., k] @ calm + p["B"][..., k] @ plan
+            noise_free = p["A"][..., k] @ noise_free + p["B"][..., k] @ plan
 
 
 @pytest.mark.parametrize(

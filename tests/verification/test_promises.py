@@ -41,7 +41,7 @@ def test_the_mean_and_the_spread_of_the_residual_are_met():
     assert solution.flown.mean[1] == pytest.approx(1, abs=4 * solution.flown.mean_error[1])
 
 
-def test_too_much_caution_is_given_up():
+def test_too_much_inflation_is_given_up():
     """The flights end with 0.8 of the target's variance, and the first models with 2.9."""
     solution = gm.solve(bent(0.3, width=np.sqrt(2 / 0.8) * 0.3**2))
     assert solution.flown.second_moment == pytest.approx(0.8, abs=0.05)
