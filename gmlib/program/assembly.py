@@ -8,7 +8,7 @@ import numpy as np
 
 from gmlib.program.decisions import Decisions
 from gmlib.program.problem_2 import problem_2
-from gmlib.program.quantiles import FixedQuantiles, VariableQuantiles
+from gmlib.program.quantiles import FixedQuantiles, ParameterQuantiles, VariableQuantiles
 from gmlib.program.rows import ChanceRows, GoalRows
 from gmlib.program.slacks import Slacks
 from gmlib.program.solvers import Solver
@@ -69,7 +69,7 @@ class Program:
         names = {field.name for field in fields(subproblem)} - {"risks"}
         same = all(getattr(subproblem, name) is getattr(self._subproblem, name) for name in names)
         same_cells = all(map(np.array_equal, working, self._working))
-        return same and same_cells and back_off == self._back_off and subproblem.spreads is None
+        return same and same_cells and back_off == self._back_off and not subproblem.convexified
 
     def solve(self, solver: Solver, risks: Sequence[Array], attempt: int) -> Answer:
         """Hand the program to the solver."""
@@ -106,7 +106,8 @@ class Program:
         subproblem, chosen = self._subproblem, self._working[c]
         cells, units = subproblem.cells[c], self._decisions.units(subproblem.cells[c])
         if subproblem.spreads is None:
-            quantiles = FixedQuantiles(cells, chosen)
+            kind = FixedQuantiles if subproblem.convexified else ParameterQuantiles
+            quantiles = kind(cells, chosen, subproblem.risks[c])
         else:
             spreads = subproblem.spreads[c][chosen] / units[chosen][:, None]
             weights, overspend = self._decisions.origin.weights, self._slacks.overspend

@@ -15,15 +15,12 @@ LOG_RISK_NODES = np.r_[-_STRIDES[::-1], 0, _STRIDES]  # around the previous risk
 class FixedQuantiles:
     """Quantiles that follow from given risks, as in the paper."""
 
-    def __init__(self, cells: Cells, working: Mask) -> None:
-        self._cells, self._working = cells, working
-        self._given = [cp.Parameter(int(working.sum())) for _ in cells.tails]
+    def __init__(self, cells: Cells, working: Mask, risks: Array) -> None:
+        self._cells, self._working, self._risks = cells, working, risks
+        self._given: Array | list[cp.Parameter] = cells.quantiles(risks[working]).T
 
     def start(self, risks: Array) -> None:
-        """Set the risks of all the cells, before solving."""
-        self._risks = risks
-        for given, tail in zip(self._given, self._cells.tails, strict=True):
-            given.value = tail.quantile(risks[self._working])
+        """Before solving, take other risks for all the cells, if the program allows for that."""
 
     def times(self, spread: cp.Variable, tail: int) -> cp.Expression:
         """quantile * spread."""
@@ -36,6 +33,22 @@ class FixedQuantiles:
     def risks(self) -> Array:
         """The risks of all the cells, after solving."""
         return self._risks
+
+
+class ParameterQuantiles(FixedQuantiles):
+    """The same as cvxpy's parameters, so that Algorithm 1 compiles once for all of its risks.
+
+    Compiling then takes about a quarter longer, so a program that is solved once does without.
+    """
+
+    def __init__(self, cells: Cells, working: Mask, risks: Array) -> None:
+        super().__init__(cells, working, risks)
+        self._given = self._parameters = [cp.Parameter(int(working.sum())) for _ in cells.tails]
+
+    def start(self, risks: Array) -> None:
+        self._risks = risks
+        for given, tail in zip(self._parameters, self._cells.tails, strict=True):
+            given.value = tail.quantile(risks[self._working])
 
 
 class VariableQuantiles(FixedQuantiles):
@@ -55,14 +68,14 @@ class VariableQuantiles(FixedQuantiles):
         spreads: Array,
         overspend: cp.Expression | float,
     ) -> None:
-        super().__init__(cells, working)
-        self._weights, self._spreads, self._risks = weights[np.nonzero(working)[0]], spreads, risks
+        super().__init__(cells, working, risks)
+        self._weights, self._spreads = weights[np.nonzero(working)[0]], spreads
         self._budget_of = np.nonzero(working)[1] % len(
             outside := cells.spent(weights, risks * ~working)
         )
         self._allowed = 1 - BUDGET_BACK_OFF - outside / cells.constraint.risk + overspend
         self._most = cells.most_risk(self._weights)
-        self._before = cells.quantiles(risks[working]).T
+        self._before = np.asarray(self._given)
         # Quantiles for any tails run to thousands, so the changes have a unit of their own.
         self._units = np.maximum(self._before / 10, 1)
         self._steps = [cp.Variable(len(spreads)) for _ in cells.tails]

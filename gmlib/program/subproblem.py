@@ -60,6 +60,12 @@ class Subproblem:
         return "gains" if self.frees_gains else self.form
 
     @property
+    def convexified(self) -> bool:
+        """Whether it was made convex about some iterate, and so serves one iteration alone."""
+        zones = any(cells.sides is not None for cells in self.cells)
+        return zones or self.reference is not None or self.spreads is not None
+
+    @property
     def frees_gains(self) -> bool:
         """Whether any gains are among the variables."""
         return self.form not in ("means", "path")

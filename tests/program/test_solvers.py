@@ -14,6 +14,7 @@ from sampling import assert_risks_kept
 
 import gmlib as gm
 from gmlib.program import solvers
+from gmlib.program.solvers import Solver
 
 
 def tamper(monkeypatch, change):
@@ -206,3 +207,14 @@ def test_an_inaccurate_answer_raises_no_warning_and_sets_no_filter(paper):
             gm.solve(paper, solver_options={"max_iter": 3})
         assert warnings.filters == before
     assert "verbose" not in str(caught.value)
+
+
+def test_only_a_program_that_is_solved_again_has_parameters(monkeypatch):
+    programs, run = [], Solver.run
+    monkeypatch.setattr(Solver, "run", lambda *a: programs.append(a[1]) or run(*a))
+    ira = gm.solve(gm.examples.paper(horizon=8), "ira")
+    assert len(set(map(id, programs))) < ira.solves
+    programs.clear()
+    gm.solve(gm.examples.paper(horizon=8, control_limit=20), feedback="lqr")
+    assert programs
+    assert not any(program.parameters() for program in programs)
