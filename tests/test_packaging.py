@@ -36,10 +36,10 @@ def test_every_requirement_is_pinned_to_a_version_that_it_allows():
         assert versions[canonicalize_name(requirement.name)] in requirement.specifier
 
 
-def test_importing_the_library_loads_nothing_that_it_does_not_need():
-    code = "import sys, gmlib; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"matplotlib", "control", "distributed", "sklearn", "papermill"} & set(modules)
+def test_importing_the_library_and_its_command_loads_nothing_that_they_do_not_need():
+    code = "import sys, gmlib.command.cli; print(*sys.modules)"
+    modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert not {"matplotlib", "control", "distributed", "sklearn", "nbformat"} & modules
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,6 @@ from pathlib import Path
 from subprocess import Popen
 from typing import Any, cast
 
-import nbformat
-import papermill
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
 
@@ -42,6 +40,8 @@ def find(name: str) -> Path:
 
 def defaults(path: Path) -> dict[str, Any]:
     """The names and values in a notebook's parameters cell."""
+    import nbformat  # here, since it takes seconds that `gmlib --help` need not wait
+
     try:
         cells = nbformat.read(path, as_version=4).cells
         source = "\n".join(c.source for c in cells if "parameters" in c.metadata.get("tags", ()))
@@ -145,6 +145,8 @@ def execute(
     path: Path, parameters: Mapping[str, Any], copy: Path, kernels: Kernels | None = None
 ) -> str | None:
     """Run a notebook in its own folder and write it, executed, to `copy`. Returns any error."""
+    import papermill  # which imports nbformat
+
     manager = type("Kernel", (_OwnKernel,), {"kernels": kernels or Kernels()})
     # papermill takes a path for a format string.
     paths = [str(name).replace("{", "{{").replace("}", "}}") for name in (path, copy)]
