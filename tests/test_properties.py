@@ -14,6 +14,12 @@ seeds = st.integers(0, 999)
 units = st.floats(-6, 6).map(lambda power: 10**power)
 
 
+@pytest.fixture(autouse=True)
+def no_advice(monkeypatch):
+    """An infeasible draw is thrown away, so the trials of its remedies would be wasted."""
+    monkeypatch.setattr("gmlib.steering.explain", lambda planner, options, failure: failure)
+
+
 def solved(problem):
     try:
         return gm.solve(problem)

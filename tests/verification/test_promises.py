@@ -47,7 +47,8 @@ def test_too_much_inflation_is_given_up():
     assert solution.flown.second_moment == pytest.approx(0.8, abs=0.05)
 
 
-def test_a_kernel_that_is_too_wide_is_refused_and_more_kernels_help():
+def test_a_kernel_that_is_too_wide_is_refused_and_more_kernels_help(monkeypatch):
+    monkeypatch.setattr("gmlib.diagnosis.local_remedies.TRIALS", 1)  # any remedy will do here
     with pytest.raises(gm.InfeasibleError, match="(?s)no proof.*covariance.*more kernels"):
         gm.solve(bent(0.55))
     assert gm.solve(bent(0.55, kernels=9)).flown.second_moment < 1
