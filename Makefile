@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: figures test lab docs notebooks lint bench
+.PHONY: figures test test-slow lab docs notebooks lint bench
 
 figures: $(READY)  ## redraw figures/
 	$(BIN)/gmlib figures --jobs 2
 
 test: $(READY)  ## the tests, and the notebooks under nbval
-	$(BIN)/pytest -n 2 --dist loadscope --nbval --nbval-current-env notebooks tests
+	$(BIN)/pytest -n 2 --dist loadscope -m "not slow" --nbval --nbval-current-env notebooks tests
+
+test-slow: $(READY)  ## the rest of the tests: the longest solves, such as whole missions
+	$(BIN)/pytest -n 2 -m slow tests
 
 lab: $(READY)  ## open JupyterLab
 	$(BIN)/gmlib lab .

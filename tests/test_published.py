@@ -15,13 +15,13 @@ import gmlib as gm
     ("name", "index"),
     [
         ("quadrotor_waypoints", 0),
-        ("robust_rendezvous", 0),
+        pytest.param("robust_rendezvous", 0, marks=pytest.mark.slow),
         ("robust_rendezvous", 1),
-        ("lander", 0),
+        pytest.param("lander", 0, marks=pytest.mark.slow),
         ("output_feedback", 0),
         ("two_gaps", 0),
         ("round_obstacle_20", 0),
-        ("round_obstacle_80", 0),
+        pytest.param("round_obstacle_80", 0, marks=pytest.mark.slow),
     ],
 )
 def test_a_case_meets_its_cost_and_keeps_its_budgets(name, index):

@@ -19,8 +19,15 @@ def number(name, message):
     return float(re.search(rf"{name} = \[?([\d.e+-]+)", message)[1])
 
 
-def test_fine_grid_gets_the_smallest_bound_that_works_and_a_pointer():
-    problem = reference_cases.problem("fine_grid")
+@pytest.mark.parametrize(
+    "problem",
+    [
+        gm.examples.paper(horizon=8, control_limit=6),
+        pytest.param(reference_cases.problem("fine_grid"), marks=pytest.mark.slow),
+    ],
+    ids=["coarse", "fine"],
+)
+def test_a_grid_without_a_policy_gets_the_smallest_bound_that_works_and_a_pointer(problem):
     message, (walls, bound) = reason(problem), problem.constraints
     assert message.startswith("No policy meets the requirements under uniform risk.")
     assert 'allocation="optimized"' in message
@@ -216,9 +223,11 @@ def test_a_way_round_that_is_too_long_is_not_found_and_not_called_impossible():
 def test_long_noise_is_explained_in_a_few_solves_and_with_progress(monkeypatch):
     ticks = []
     monkeypatch.setattr("gmlib.support.progress.Progress.__call__", lambda _: ticks.append(1))
-    laws = gm.Gaussian([0, 0], 0.01 * I2), gm.Gaussian([8, 0], 0.04 * I2)
+    monkeypatch.setattr("gmlib.program.forms.MOST_WORK", 0)  # as if it were long
+    monkeypatch.setattr("gmlib.diagnosis.remedies.SPARE", 0)
+    laws = gm.Gaussian([0, 0], 0.01 * I2), gm.Gaussian([2.4, 0], 0.04 * I2)
     bound = gm.NormBound(0.25, risk=0.01)
-    problem = gm.Problem(gm.LinearSystem(I2, I2, 0.1 * I2), 40, *laws, constraints=bound)
+    problem = gm.Problem(gm.LinearSystem(I2, I2, 0.1 * I2), 12, *laws, constraints=bound)
     message, explaining = reason(problem), len(ticks)
     assert NO_PROOF in message  # without the noise, a limit of 0.2 would do
     assert (count := follow(problem, message)) >= 1

@@ -155,6 +155,7 @@ def test_rendezvous_with_another_samples_file(run, tmp_path):
     assert gm.load(tmp_path / "rendezvous_policy.npz").policy.gains.shape == (2, 4, 3, 6)
 
 
+@pytest.mark.slow
 def test_rendezvous_runs_on_where_one_gaussian_has_no_policy(run, capsys):
     variables, _ = run("08", horizon=4, thrust_limit=0.01)
     assert list(variables["table"]) == ["mixture"]
@@ -182,6 +183,7 @@ def test_lander(run):
     assert marks == pytest.approx([delta_v.mean(), np.quantile(delta_v, 0.99), bound])
 
 
+@pytest.mark.slow
 def test_obstacles(run):
     split, lumped = run("14", horizon=16, samples=300)[1]["obstacles"]
     means = np.vstack([line.get_xydata() for line in drawn.parts(split, "mean")])
@@ -195,6 +197,7 @@ def test_obstacles(run):
         assert np.abs(abreast - 0.1).min() > 1.4
 
 
+@pytest.mark.slow
 def test_orbit_raising(run):
     changes = {"checked_kernels": [], "plain_kernels": [3], "state_risk": 0.01}
     variables, figures = run("15", horizon=15, samples=500, **changes)

@@ -134,6 +134,7 @@ def test_the_ring_has_its_published_cost():
     assert target.logpdf(ends).mean() == pytest.approx(expected, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_rendezvous_has_its_cost():
     assert_flies(reference_cases.solved("long_rendezvous_20"))
 

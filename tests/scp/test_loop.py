@@ -16,7 +16,7 @@ def scalar(step, goal, horizon=4):
 
 @pytest.fixture(scope="module")
 def swung():
-    return gm.solve(vehicles.pendulum()[0])
+    return gm.solve(scalar(lambda x, u, k: x + np.sin(3 * x) + u + 0.3 * u**3, 8))
 
 
 def test_the_optimum_is_that_of_a_general_optimiser():
@@ -34,8 +34,7 @@ def test_the_optimum_is_that_of_a_general_optimiser():
     assert gm.solve(scalar(step, 2)).cost == pytest.approx(expected, rel=1e-3)
 
 
-def test_the_table_follows_the_ratio_test():
-    swung = gm.solve(scalar(lambda x, u, k: x + np.sin(3 * x) + u + 0.3 * u**3, 8))
+def test_the_table_follows_the_ratio_test(swung):
     table = swung.iterations
     assert list(table) == ["stage", "cost", "violation", "step_ratio", "trust_region", "accepted"]
     assert table.stage.iloc[0] == "path"
@@ -108,7 +107,7 @@ def test_two_rows_of_controls_are_no_pair():
         gm.solve(problem, guess=(np.zeros((2, 2)), None))
 
 
-@pytest.mark.parametrize("seed", [1, 4, 7, 10, 1202, 1215])
+@pytest.mark.parametrize("seed", [1, 4, 7, 10, 1202, pytest.param(1215, marks=pytest.mark.slow)])
 def test_a_random_problem_is_solved_and_beats_its_witness(seed):
     found = feasible_nonlinear.solve(seed)
     assert found["kept"]

@@ -26,11 +26,13 @@ def test_drag():
     assert (5 * np.sum(runs.states[:, :-1] ** 2) + 10 * np.sum(runs.controls**2)) / 40_000 <= most
 
 
+@pytest.mark.slow
 def test_phasing():
     runs, most = flown("phasing", substeps=4)
     assert np.linalg.norm(runs.controls, axis=2).sum(axis=1).mean() <= most
 
 
+@pytest.mark.slow
 def test_the_space_station_under_a_regulator():
     runs, most = flown("station", samples=4000, substeps=1)
     assert 10 * np.sum(runs.controls**2) / 4000 <= most
@@ -40,9 +42,9 @@ def test_the_space_station_under_a_regulator():
     "make",
     [
         partial(vehicles.car, speed=0),
-        partial(vehicles.car, kernels=3, horizon=12),
+        pytest.param(partial(vehicles.car, kernels=3, horizon=12), marks=pytest.mark.slow),
         vehicles.lander,
-        vehicles.to_mars,
+        pytest.param(vehicles.to_mars, marks=pytest.mark.slow),
         vehicles.pendulum,
         partial(vehicles.car, cost=gm.NormCost()),
     ],
@@ -54,7 +56,7 @@ def test_a_vehicle_keeps_its_promises(make):
     assert_flies(solution, own_flight(solution, step=step))
 
 
-@pytest.mark.parametrize("name", ["paper", "noisy_corridor"])
+@pytest.mark.parametrize("name", [pytest.param("paper", marks=pytest.mark.slow), "noisy_corridor"])
 def test_a_linear_system_has_the_linear_optimum(name):
     problem = reference_cases.problem(name)
     optimum = gm.solve(problem, feedforward="per_kernel").cost
@@ -87,6 +89,7 @@ def test_an_exact_target_is_filled():
     assert np.linalg.eigvalsh(np.cov(ends.T)) == pytest.approx(0.1**2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_two_turns_of_an_orbit_need_early_feedback():
     """Left alone, the cloud would spread over a fifth of a radian, far beyond one linear model."""
     rate, angle = partial(dynamics.kepler, mu=1), 11.5

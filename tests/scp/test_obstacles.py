@@ -89,6 +89,7 @@ def test_a_saved_solution_keeps_its_sides(tmp_path):
     assert solution.active[0].any()
 
 
+@pytest.mark.slow
 def test_a_shared_feedforward_keeps_the_kernels_on_one_side():
     problem = reference_cases.problem("two_gaps")
     below = gm.HalfPlanes([0, 1, 0, 0], -1, risk=0.5, steps=range(8, 11))

@@ -42,6 +42,7 @@ def test_it_finds_the_best_split_between_two_kernels():
     assert (1 - 1e-5) * cost(1, 1) <= solution.lower_bound <= cost(1, 1)  # each has all the risk
 
 
+@pytest.mark.slow
 def test_it_solves_a_grid_on_which_uniform_risk_has_no_policy():
     problem = gm.examples.paper(horizon=50)
     solution = gm.solve(problem, "optimized")

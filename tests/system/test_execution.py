@@ -59,7 +59,7 @@ def test_a_coast_has_no_error():
     assert solution.simulate(20_000, 0).states[:, 4].var(0) == pytest.approx([0.16, 0.01], rel=0.04)
 
 
-@pytest.mark.parametrize("feedback", ["optimal", "lqr"])
+@pytest.mark.parametrize("feedback", [pytest.param("optimal", marks=pytest.mark.slow), "lqr"])
 def test_docking(feedback, tmp_path):
     solution = gm.solve(reference_cases.problem("docking"), feedback=feedback)
     assert_flies(solution, runs := own_flight(solution), second_moment=1.05)

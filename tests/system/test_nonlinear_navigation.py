@@ -65,6 +65,7 @@ def test_a_vehicle_learns_its_bias_from_ranges(beacons):
     assert bias_errors[1] < 0.005
 
 
+@pytest.mark.slow
 def test_the_retrograde_transfer():
     solution = reference_cases.solved("retrograde")
     rate, dt = partial(dynamics.three_body, mu=0.01215059), float(solution.problem.system.dt)

@@ -71,6 +71,7 @@ def test_random_problems_with_and_without_noise(seed):
     assert_agrees_with_counting(gm.solve(replace(problem, constraints=constraints)))
 
 
+@pytest.mark.slow
 def test_the_error_is_honest_in_the_44_dimensions_of_a_noisy_problem(noisy):
     reference = gm.joint_risk(noisy, directions=2**14, seed=99)[0]
     estimates = [gm.joint_risk(noisy, directions=1024, seed=seed)[0] for seed in range(16)]

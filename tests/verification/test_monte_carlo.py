@@ -80,7 +80,7 @@ def oscillator(periods):
     return gm.Problem(system, 1, *laws, target_coordinates=[2])
 
 
-@pytest.mark.parametrize("periods", [2, 5])
+@pytest.mark.parametrize("periods", [2, pytest.param(5, marks=pytest.mark.slow)])
 def test_noise_on_a_fast_mode_has_its_variance(periods):
     solution = gm.solve(oscillator(periods))
     true = 0.5 + 1e-2  # the integral of cos^2, and the start
