@@ -17,14 +17,13 @@ class FixedQuantiles:
 
     def __init__(self, cells: Cells, working: Mask, risks: Array) -> None:
         self._cells, self._working, self._risks = cells, working, risks
-        self._given: Array | list[cp.Parameter] = cells.quantiles(risks[working]).T
 
     def start(self, risks: Array) -> None:
         """Before solving, take other risks for all the cells, if the program allows for that."""
 
     def times(self, spread: cp.Variable, tail: int) -> cp.Expression:
         """quantile * spread."""
-        return cp.multiply(self._given[tail], spread)
+        return cp.multiply(self._given(tail), spread)
 
     def budget(self) -> list[cp.Constraint]:
         """What keeps the risks within the budget."""
@@ -34,21 +33,27 @@ class FixedQuantiles:
         """The risks of all the cells, after solving."""
         return self._risks
 
+    def _given(self, tail: int) -> Array:
+        return self._cells.tails[tail].quantile(self._risks[self._working])
+
 
 class ParameterQuantiles(FixedQuantiles):
     """The same as cvxpy's parameters, so that Algorithm 1 compiles once for all of its risks.
 
-    Compiling then takes about a quarter longer, so a program that is solved once does without.
+    Compiling then takes about a quarter longer, so a convexified program does without.
     """
 
     def __init__(self, cells: Cells, working: Mask, risks: Array) -> None:
         super().__init__(cells, working, risks)
-        self._given = self._parameters = [cp.Parameter(int(working.sum())) for _ in cells.tails]
+        self._parameters = [cp.Parameter(int(working.sum())) for _ in cells.tails]
 
     def start(self, risks: Array) -> None:
         self._risks = risks
-        for given, tail in zip(self._parameters, self._cells.tails, strict=True):
-            given.value = tail.quantile(risks[self._working])
+        for tail, parameter in enumerate(self._parameters):
+            parameter.value = self._given(tail)
+
+    def times(self, spread: cp.Variable, tail: int) -> cp.Expression:
+        return cp.multiply(self._parameters[tail], spread)
 
 
 class VariableQuantiles(FixedQuantiles):
@@ -75,7 +80,7 @@ class VariableQuantiles(FixedQuantiles):
         )
         self._allowed = 1 - BUDGET_BACK_OFF - outside / cells.constraint.risk + overspend
         self._most = cells.most_risk(self._weights)
-        self._before = np.asarray(self._given)
+        self._before = cells.quantiles(risks[working]).T
         # Quantiles for any tails run to thousands, so the changes have a unit of their own.
         self._units = np.maximum(self._before / 10, 1)
         self._steps = [cp.Variable(len(spreads)) for _ in cells.tails]
