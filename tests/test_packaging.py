@@ -39,7 +39,8 @@ def test_every_requirement_is_pinned_to_a_version_that_it_allows():
 def test_importing_the_library_and_its_command_loads_nothing_that_they_do_not_need():
     code = "import sys, gmlib.command.cli; print(*sys.modules)"
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert not {"matplotlib", "control", "distributed", "sklearn", "nbformat"} & modules
+    unneeded = {"matplotlib", "control", "distributed", "sklearn", "papermill", "nbformat"}
+    assert not unneeded & modules
 
 
 @pytest.fixture(scope="module")
