@@ -11,7 +11,7 @@ from gmlib.program import size
 from gmlib.program.assembly import Program
 from gmlib.program.layouts.layout import Layout
 from gmlib.program.solvers import ATTEMPTS, Solver
-from gmlib.program.subproblem import Iterate, Shortfalls, Subproblem, total
+from gmlib.program.subproblem import Iterate, Subproblem
 from gmlib.program.working_set import WorkingSet
 from gmlib.scvx import State
 from gmlib.support import memory
@@ -96,16 +96,16 @@ class Planner:
         slacks = solved.slacks(moments)
         if self._working.grow(slacks):
             return None
-        (objective, shortfalls), prices = solved.judged(moments, slacks), program.prices()
+        defects = {kind: xi.at(values) for kind, (xi, _) in program.virtual.items()}
+        found = solved.cost.value(moments), *solved.judged(moments, slacks), values, defects
+        iterate = Iterate(solved, policy, moments, *found, program.prices(), layout.tangents)
         if not subproblem.soft:
-            self._check(solved, moments, shortfalls, values if attempt else None)
-        elif self._adjusted(program, solved, moments, shortfalls, values):
+            self._check(iterate, retry=attempt > 0)
+        elif self._adjusted(program, iterate):
             return None
         self._last = moments
         self._working.prune(slacks)
-        defects = {kind: xi.at(values) for kind, (xi, _) in program.virtual.items()}
-        found = solved.cost.value(moments), objective, total(shortfalls), values, defects
-        return Iterate(solved, policy, moments, *found, prices, layout.tangents)
+        return iterate
 
     def _serves(self, program: Program, subproblem: Subproblem) -> bool:
         """Whether only the given risks differ, so that cvxpy need not compile again."""
@@ -114,37 +114,26 @@ class Planner:
         same_cells = all(map(np.array_equal, self._working.masks, program.working))
         return same and same_cells and self._back_off == program.back_off
 
-    def _adjusted(
-        self,
-        program: Program,
-        subproblem: Subproblem,
-        moments: Moments[Array],
-        shortfalls: Shortfalls,
-        values: Array,
-    ) -> bool:
+    def _adjusted(self, program: Program, iterate: Iterate) -> bool:
         """Fit the back-off to a soft program's answer. True if it has to be solved again."""
+        subproblem, moments, shortfalls = iterate.subproblem, iterate.moments, iterate.shortfalls
         if subproblem.stage != "path" and (fault := recheck.mean_fault(subproblem.goals, moments)):
             raise SolverError(f"the solver's policy was rejected: {fault}")
         used = max([0.0, *(np.max(np.asarray(slack.value)) for slack in program.slacks)])
-        dear = program.prices().back_off > DEAR * abs(subproblem.cost.score(moments))
+        dear = iterate.prices.back_off > DEAR * abs(subproblem.cost.score(moments))
         seen = (r for r in shortfalls if subproblem.moves_spreads or isinstance(r, int))
         worst = max((shortfalls[r].max() for r in seen), default=0)
         if worst > 2 * used:  # the program did not know of it
             # Large values excuse the solver's error, but not what a first-order model left out.
-            self._widen(worst, np.ones(1) if program.layout.first_order else values)
+            self._widen(worst, np.ones(1) if program.layout.first_order else iterate.values)
         elif used < 2 * self._back_off > 10 * FIRST_BACK_OFF and dear:
             self._back_off /= 10
             return used > self._back_off  # it was in the way, as in a narrow window
         return False
 
-    def _check(
-        self,
-        subproblem: Subproblem,
-        moments: Moments[Array],
-        shortfalls: Shortfalls,
-        values: Array | None,
-    ) -> None:
-        """A wider back-off costs something, so only a retry, which gives `values`, gets one."""
+    def _check(self, iterate: Iterate, retry: bool) -> None:
+        """A wider back-off costs something, so only a retry gets one."""
+        subproblem, moments, shortfalls = iterate.subproblem, iterate.moments, iterate.shortfalls
         goals = [goal for goal in subproblem.goals if goal.name in shortfalls]
         if not subproblem.moves_spreads and any(shortfalls[goal.name] > 0 for goal in goals):
             raise InfeasibleError("the gains leave a goal's covariance too large")
@@ -152,8 +141,8 @@ class Planner:
         for c in range(len(subproblem.cells)):
             if (worst := np.max(shortfalls.get(c, 0))) > 0:
                 fault = f"it breaks {subproblem.problem.label(c)}"
-                if values is not None:
-                    self._widen(worst, values)
+                if retry:
+                    self._widen(worst, iterate.values)
         if fault and (growth := max(map(log_growth, subproblem.model.A))) > np.log(1e6):
             fault += (
                 f". A multiplies every rounding error by 1e{growth / np.log(10):.0f} over the "

@@ -223,11 +223,16 @@ class Iterate:
     moments: Moments[Array]
     cost: float
     objective: float  # the cost as the program sees it, and what the terms add to that
-    violation: float  # the sum over all the requirements, each in its unit
+    shortfalls: Shortfalls
     values: Array  # of the layout's unknowns
     defects: dict[type[Term], Array]  # that the program predicts: each term's virtual control
     prices: Prices
     tangents: bool  # whether the program took any of the square root
+
+    @cached_property
+    def violation(self) -> float:
+        """The sum over all the requirements, each in its unit."""
+        return total(self.shortfalls)
 
     @property
     def cells(self) -> Sequence[Cells]:
