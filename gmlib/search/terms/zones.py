@@ -24,7 +24,7 @@ from gmlib.scvx import Step
 from gmlib.search.local import ALIKE, SCREENING, Search, best, multistart, or_not_found
 from gmlib.search.terms.one_law import OneLaw
 from gmlib.search.terms.relaxation import Relaxed
-from gmlib.support.linalg import Array, nonzero_or
+from gmlib.support.linalg import Array, Mask, nonzero_or
 
 TOUCH = 1e-3  # units of slack that are only the back-off, and what a screening leaves
 FAR_WORSE = 2.0  # a side that lacks less than this many times the best one's margin can slide there
@@ -46,21 +46,14 @@ class Hyperplanes(Term):
     together: bool = False  # whether all kernels go one way, and pass an obstacle's on one side
 
     def moved(self, subproblem: Subproblem, iterate: Iterate, step: Step | None) -> Subproblem:
-        each = zip(subproblem.problem.cells, subproblem.cells, iterate.risks, strict=True)
-        cells = [
-            old if raw.convex else self._faced(subproblem, raw, old, iterate.moments, risks)
-            for raw, old, risks in each
-        ]
+        each = enumerate(subproblem.problem.cells)
+        found = {c: self.faced(subproblem, c, iterate.moments) for c, raw in each if not raw.convex}
+        cells = [found.get(c, old) for c, old in enumerate(subproblem.cells)]
         return replace(subproblem, cells=cells)
 
-    def _faced(
-        self,
-        subproblem: Subproblem,
-        cells: Cells,
-        old: Cells,
-        moments: Moments[Array],
-        risks: Array,
-    ) -> Cells:
+    def faced(self, subproblem: Subproblem, c: int, moments: Moments[Array]) -> Cells:
+        """The hyperplanes of one constraint's zones that leave these moments the most room."""
+        cells, old, risks = subproblem.problem.cells[c], subproblem.cells[c], subproblem.risks[c]
         zones = cells.constraint
         assert isinstance(zones, Zones)
         along_path, unit = zones.on != "control", self._unit(cells)
@@ -126,41 +119,38 @@ class Hyperplanes(Term):
                 margins = ball * np.linalg.norm(images / lengths @ spread, axis=1) / deepest
                 margin = (run.stop - run.start) // 2 + 1
                 near = slice(max(run.start - margin, 0), run.stop + margin)
-                shifts[near, zone] = self._shortest(every, cells, path, run, ways, margins)
+                blocked = _blocked(every, cells, path, run, np.kron(SHIFTS[:, None], ways))
+                shifts[near, zone] = self._shortest(ways, margins, blocked)
         return shifts
 
-    def _shortest(
-        self,
-        every: Sequence[Cells],
-        cells: Cells,
-        path: Array,
-        run: slice,
-        ways: Array,
-        margins: Array,
-    ) -> Array:
+    def _shortest(self, ways: Array, margins: Array, blocked: Mask) -> Array:
         """The least shift along one of `ways` that takes a run of the path out of every zone.
 
         Each way counts as longer by the margin that the spread will need on that side.
         """
-        trials = (SHIFTS[:, None, None] * ways).reshape(-1, path.shape[-1])
-        steps, blocked = cells.times[run], np.zeros((2, len(trials)), bool)
-        onwards = slice(run.start, run.stop + 1)
-        for part in np.array_split(np.arange(len(trials)), 1 + cells.g[onwards].size // BLOCK):
-            depths = _depths(cells, path[onwards] + trials[part, None], onwards)
-            blocked[0, part] = np.any(depths[:, : len(steps)] > 0, axis=(1, 2))
-        alike = (other for other in every if other.constraint.on == cells.constraint.on)
-        for other in (other for other in alike if other.constraint is not cells.constraint):
-            for k, row in zip(*np.nonzero(steps[:, None] == other.times), strict=True):
-                images = np.matvec(other.G[row], (path[run][k] + trials)[:, None]) + other.g[row]
-                blocked[1] |= np.any(other.size(images) > other.bounds[row], axis=1)
         # What is still in a zone ranks last, and before that what breaks another constraint.
         lengths = np.log(SHIFTS[:, None] + margins).ravel()
         ranks = (lengths - lengths.min()) / (np.ptp(lengths) + 0.1) + [2, 1] @ blocked
         if self.other_way:
             ranks[np.argmin(ranks.round(9)) % len(ways) :: len(ways)] += 1.5
         # It goes on by what it saves, so that the hyperplanes face that way and no other.
-        way = (chosen := np.argmin(ranks.round(9))) % len(ways)
-        return np.asarray(trials[chosen] + (margins.max() - margins[way]) * ways[way])
+        shift, way = divmod(np.argmin(ranks.round(9)), len(ways))
+        return np.asarray((SHIFTS[shift] + margins.max() - margins[way]) * ways[way])
+
+
+def _blocked(every: Sequence[Cells], cells: Cells, path: Array, run: slice, trials: Array) -> Mask:
+    """Whether each shift leaves a run of the path in a zone, or breaks another constraint."""
+    steps, blocked = cells.times[run], np.zeros((2, len(trials)), bool)
+    onwards = slice(run.start, run.stop + 1)
+    for part in np.array_split(np.arange(len(trials)), 1 + cells.g[onwards].size // BLOCK):
+        depths = _depths(cells, path[onwards] + trials[part, None], onwards)
+        blocked[0, part] = np.any(depths[:, : len(steps)] > 0, axis=(1, 2))
+    alike = (other for other in every if other.constraint.on == cells.constraint.on)
+    for other in (other for other in alike if other.constraint is not cells.constraint):
+        for k, row in zip(*np.nonzero(steps[:, None] == other.times), strict=True):
+            images = np.matvec(other.G[row], (path[run][k] + trials)[:, None]) + other.g[row]
+            blocked[1] |= np.any(other.size(images) > other.bounds[row], axis=1)
+    return blocked
 
 
 def _room(planes: Cells, moments: Moments[Array], risks: Array) -> Array:
@@ -177,10 +167,8 @@ def along(start: Search, guess: Moments[Array] | None) -> Search:
     guess, term = guess.certain(guess.shape[1]), Hyperplanes(subproblem.units)
     guess.states[..., 1:] = 1e-6 * np.diag(subproblem.units.state)
     cells = [
-        old
-        if old.convex or old.on == "control"
-        else term._faced(subproblem, old, old, guess, risks)
-        for old, risks in zip(subproblem.cells, subproblem.risks, strict=True)
+        old if old.convex or old.on == "control" else term.faced(subproblem, c, guess)
+        for c, old in enumerate(subproblem.cells)
     ]
     start = start.but(cells=cells)
     return start.adding(term) if all(each.convex for each in cells) else start
@@ -197,7 +185,7 @@ def refaced(subproblem: Subproblem) -> Subproblem:
     each = zip(subproblem.problem.cells, subproblem.cells, subproblem.risks, strict=True)
     for c, (raw, old, risks) in enumerate(each):
         if old.sides is not None:
-            new = term._faced(subproblem, raw, old, moments, risks)
+            new = term.faced(subproblem, c, moments)
             now, before = (each.slack(each.clearance(moments), risks) for each in (new, old))
             better = np.minimum(now, 0) > before / FAR_WORSE
             found[c] = raw.faced(np.where(better[..., None], np.asarray(new.sides), old.sides))
