@@ -5,7 +5,7 @@ convex bound from above that is exact at the reference, so whatever the program 
 budget is truly feasible, and no worse than the reference.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -57,14 +57,10 @@ class FreeRisks(Term):
         subproblem, weight = program.subproblem, BUDGET_UNITS * program.state.penalty
         excess = program.charged(1, weight)[0] if overspent(subproblem) else cp.Constant(0.0)
         for c, rows in program.chances.items():
-            before = rows.cells.quantiles(subproblem.risks[c])[rows.chosen].T
-            units = np.maximum(before / 10, 1)  # quantiles for any tails run to thousands
-            steps = [cp.Variable(len(rows.step)) for _ in before]
-            spreads = (self.spreads[c][rows.chosen] / rows.unit[:, None]).T
-            each, risks = zip(before, units, steps, spreads, strict=True), subproblem.risks[c]
-            rows.margins = [partial(_product, *one) for one in each]
-            program.rules += _budget(rows, subproblem.weights, risks, units, steps, excess)
-            program.readers.append(partial(_read, c, rows, before, units, steps))
+            quantiles = _Quantiles(c, rows, subproblem)
+            rows.margins = quantiles.margins(self.spreads[c])
+            program.rules += quantiles.budget(excess)
+            program.readers.append(quantiles.read)
 
     def _cells(self, subproblem: Subproblem, iterate: Iterate) -> Sequence[Cells]:
         """Those that the risks are measured on. The diagnosis relaxes them first."""
@@ -76,6 +72,52 @@ def overspent(subproblem: Subproblem) -> float:
     return overspending(subproblem.cells, subproblem.weights, subproblem.risks)
 
 
+class _Quantiles:
+    """Those of one constraint's cells in a program. For each tail, they are before + unit step."""
+
+    def __init__(self, c: int, rows: ChanceRows, subproblem: Subproblem) -> None:
+        self.c, self.rows = c, rows
+        self.risks, self.weights = subproblem.risks[c], subproblem.weights
+        self.before = rows.cells.quantiles(self.risks)[rows.chosen].T
+        self.units = np.maximum(self.before / 10, 1)  # quantiles for any tails run to thousands
+        self.steps = [cp.Variable(len(rows.step)) for _ in self.before]
+
+    def margins(self, spreads: Array) -> list[Callable[[cp.Expression], cp.Expression]]:
+        """From each spread to its margin, which is exact at the reference's `spreads`."""
+        own = (spreads[self.rows.chosen] / self.rows.unit[:, None]).T
+        each = zip(self.before, self.units, self.steps, own, strict=True)
+        return [partial(_product, *one) for one in each]
+
+    def budget(self, excess: cp.Expression) -> list[cp.Constraint]:
+        """sum alpha_i tail(quantile) <= risk. The tail is convex, so its chords lie above it."""
+        cells, chosen, risks, weights = self.rows.cells, self.rows.chosen, self.risks, self.weights
+        ranges = 0 * risks + cells.least_risk, cells.most_risk(weights)
+        own, least, most = (cells.face_risks(each)[chosen] for each in (risks, *ranges))
+        nodes = np.clip(own[:, None] * np.exp(LOG_RISK_NODES), least[:, None], most[:, None])
+        weight = weights[:, None, None] * cells.weights * cells.tube / cells.constraint.risk
+        shares, share, rules = weight[chosen, None] * nodes, cp.Variable(len(own)), []
+        for tail, unit, step in zip(cells.tails, self.units, self.steps, strict=True):
+            places = (tail.quantile(nodes) - tail.quantile(own)[:, None]) / unit[:, None]
+            cell, node = np.nonzero(np.diff(places) < -1e-9)
+            slope = np.diff(shares)[cell, node] / np.diff(places)[cell, node]
+            chords = shares[cell, node] + cp.multiply(slope, step[cell] - places[cell, node])
+            rules += [share[cell] >= chords, step <= places[:, 0], step >= places[:, -1]]
+        outside = cells.spent(weights, risks * ~chosen) / cells.constraint.risk
+        entries = np.ones(len(own)), (self.rows.row % len(outside), np.arange(len(own)))
+        totals = sparse.csr_array(entries, (len(outside), len(own)))
+        return [*rules, totals @ share <= 1 - BUDGET_BACK_OFF - outside + excess]
+
+    def read(self, subproblem: Subproblem) -> Subproblem:
+        """With the risks that the solver chose."""
+        cells, chosen = self.rows.cells, self.rows.chosen
+        own, risks = self.risks.copy(), list(subproblem.risks)
+        found = self.before + self.units * np.array([step.value for step in self.steps])
+        each = [tail.risk(q) for tail, q in zip(cells.tails, found, strict=True)]
+        own[chosen] = np.max(each, axis=0) * (cells.tube + 0 * own)[chosen]
+        risks[self.c] = np.minimum(own, cells.most_risk(self.weights))
+        return replace(subproblem, risks=risks)
+
+
 def _product(
     q: Array, unit: Array, a: cp.Variable, s: Array, spread: cp.Expression
 ) -> cp.Expression:
@@ -83,47 +125,3 @@ def _product(
     r = np.maximum(s * unit, 1e-2 * (s * unit).max() + 1e-9) / np.maximum(q / unit, 1)
     both = a + cp.multiply(unit / r, spread - s)
     return cp.multiply(q, spread) + cp.multiply(s * unit, a) + cp.multiply(r / 4, cp.square(both))
-
-
-def _budget(
-    rows: ChanceRows,
-    weights: Array,
-    risks: Array,
-    units: Array,
-    steps: list[cp.Variable],
-    excess: cp.Expression,
-) -> list[cp.Constraint]:
-    """sum alpha_i tail(quantile) <= risk. The tail is convex, so its chords lie above it."""
-    cells, ranges = rows.cells, (0 * risks + rows.cells.least_risk, rows.cells.most_risk(weights))
-    own, least, most = (cells.face_risks(each)[rows.chosen] for each in (risks, *ranges))
-    nodes = np.clip(own[:, None] * np.exp(LOG_RISK_NODES), least[:, None], most[:, None])
-    weight = weights[:, None, None] * cells.weights * cells.tube / cells.constraint.risk
-    shares = weight[rows.chosen, None] * nodes
-    share = cp.Variable(len(own))
-    rules = []
-    for tail, unit, step in zip(cells.tails, units, steps, strict=True):
-        places = (tail.quantile(nodes) - tail.quantile(own)[:, None]) / unit[:, None]
-        cell, node = np.nonzero(np.diff(places) < -1e-9)
-        slope = np.diff(shares)[cell, node] / np.diff(places)[cell, node]
-        chords = shares[cell, node] + cp.multiply(slope, step[cell] - places[cell, node])
-        rules += [share[cell] >= chords, step <= places[:, 0], step >= places[:, -1]]
-    outside = cells.spent(weights, risks * ~rows.chosen) / cells.constraint.risk
-    entries = np.ones(len(own)), (np.nonzero(rows.chosen)[1] % len(outside), np.arange(len(own)))
-    totals = sparse.csr_array(entries, (len(outside), len(own)))
-    return [*rules, totals @ share <= 1 - BUDGET_BACK_OFF - outside + excess]
-
-
-def _read(
-    c: int,
-    rows: ChanceRows,
-    before: Array,
-    units: Array,
-    steps: list[cp.Variable],
-    subproblem: Subproblem,
-) -> Subproblem:
-    found, risks = before + units * np.array([step.value for step in steps]), list(subproblem.risks)
-    each = [tail.risk(q) for tail, q in zip(rows.cells.tails, found, strict=True)]
-    risks[c] = risks[c].copy()
-    risks[c][rows.chosen] = np.max(each, axis=0) * (rows.cells.tube + 0 * risks[c])[rows.chosen]
-    risks[c] = np.minimum(risks[c], rows.cells.most_risk(subproblem.weights))
-    return replace(subproblem, risks=risks)
