@@ -30,14 +30,13 @@ class NoiseGrowth:
         self.rules: list[cp.Constraint] = []
         self.penalty: cp.Expression | float = 0.0
         self._terms: list[tuple[Indices, Indices, Array, cp.Expression]] = []
-        model, unit, noise = subproblem.model, subproblem.units.control, subproblem.model.varying
+        self._subproblem, noise = subproblem, subproblem.model.varying
         if noise is not None and noise.growth is not None:
             if spreads is not None:
                 self._add_residual(noise.growth, *spreads)
-            self._add_driven(noise.growth, means, unit)
+            self._add_driven(noise.growth, means, subproblem.units.control)
         if noise is not None and noise.execution is not None:
-            before = subproblem.reference.moments.controls
-            self._add_execution(noise.execution, model.B, before, means, unit, spreads)
+            self._add_execution(noise.execution, means, spreads)
 
     def __bool__(self) -> bool:
         return bool(self._terms)
@@ -82,23 +81,16 @@ class NoiseGrowth:
         self._add(growth.slopes * unit, driven, d)
         self._add(growth.curvatures * unit**2, driven, square)
 
-    def _add_execution(
-        self,
-        gates: Gates,
-        B: Array,
-        before: Array,
-        means: Affine,
-        unit: Array,
-        spreads: Spreads | None,
-    ) -> None:
+    def _add_execution(self, gates: Gates, means: Affine, spreads: Spreads | None) -> None:
         """It is linear in M = E[u u'] = (mean + d)(mean + d)' + Y, with a bound Q on d d'."""
+        B, unit = self._subproblem.model.B, self._subproblem.units.control
         m, burns = len(unit), np.asarray(B.any(axis=(-2, -1)))
         (kernel, step), (a, b), eye = np.nonzero(burns), np.triu_indices(m), np.eye(m)
         basis = np.where(a == b, 0.5, 1)[:, None, None] * eye[a, :, None] * eye[b, None]
         effects = gates.proportional((basis + basis.mT) * np.outer(unit, unit))
         if not (effects.any() and burns.any()):
             return
-        before = before[burns] / unit[:, None]
+        before = self._subproblem.reference.moments.controls[burns] / unit[:, None]
         d = ((1 / unit) * means[burns] - before[..., 0])[..., None]
         Q = Blocks.new(1, len(step), m).every()
         cross = (before[:, a, :1] * eye[b] + before[:, b, :1] * eye[a]) @ d
