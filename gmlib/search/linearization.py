@@ -19,7 +19,7 @@ import numpy as np
 
 from gmlib.model.moments import Moments
 from gmlib.model.problem import Problem
-from gmlib.model.system.dynamics import Dynamics, along
+from gmlib.model.system.dynamics import Dynamics
 from gmlib.model.system.linear_model import LinearModel
 from gmlib.model.system.varying_noise import Growth, VaryingNoise
 from gmlib.program.units import Units
@@ -72,7 +72,7 @@ class Fit:
     def growth(self, dynamics: Dynamics, inflation: float, moments: Moments[Array]) -> Growth:
         """How the noise changes as a policy leaves the one that has these moments on it."""
         scale, white = np.asarray(dynamics.scale), self._white(inflation)
-        factors = compressed(along(moments.states, moments.controls)[..., 1:])
+        factors = compressed(moments.of("both")[:, :-1, :, 1:])
         unit = (np.linalg.norm(moments.states[:, 1:, :, 1:], axis=-1) + 1e-3 * scale)[..., None]
         # A departure causes the residual as far as it changes the Jacobians.
         bending = compressed(*np.moveaxis(self.curvature / unit[:, :, None], 2, 0).mT).mT
@@ -82,7 +82,7 @@ class Fit:
         matters = np.linalg.norm(self.residual / unit, axis=(2, 3)) > NEGLIGIBLE
         share = matters / nonzero_or(now + least, np.inf)
         if self.sensors is not None:  # the policy can narrow only the estimate's part
-            estimate = along(moments.states, moments.controls)[..., 1 : -len(scale)]
+            estimate = moments.of("both")[:, :-1, :, 1 : -len(scale)]
             now = np.sum((bending @ estimate) ** 2, axis=(2, 3))
         residual = white @ white.mT, 1 - share * now, np.sqrt(share)[..., None, None] * bending
         by_control = _noise_by_control(dynamics, moments.points)
@@ -92,17 +92,18 @@ class Fit:
         return np.sqrt(inflation * self.model.shape[0]) * self.residual
 
 
-def tangent_model(dynamics: Dynamics, paths: Moments[Array], units: Units) -> LinearModel:
-    """The plain linearisation about mean paths, without noise."""
-    points = paths.points
-    ends, slopes = _jacobians(dynamics, points, units)
-    return _model(points, ends.mean(axis=2), slopes.mean(axis=2), slopes[:, :, 0, :, :0])
+def expected(
+    dynamics: Dynamics, points: Array, units: Units, offsets: Array | None = None
+) -> tuple[LinearModel, Array]:
+    """The model without noise that has the mean of the Jacobians at these points, and those.
 
-
-def cubature(moments: Moments[Array]) -> Array:
-    """The offsets (K, N, n, n + m) whose two signs are the rule's points about each mean."""
-    n = moments.shape[1]
-    return np.sqrt(n) * compressed(along(moments.states, moments.controls)[..., 1:])[..., :n].mT
+    They are taken at plus and minus the `offsets`. With none, it is the plain linearisation.
+    """
+    steps = steps_for(points, units.both, dynamics.function.precision)
+    ends, each = jacobians(dynamics.at, steps, points, offsets)
+    n, slopes = ends.shape[-1], each.mean(axis=2)
+    drift = ends.mean(axis=2) - np.matvec(slopes, points)
+    return LinearModel(slopes[..., :n], slopes[..., n:], drift, slopes[..., :0]), each
 
 
 def fitted(
@@ -110,11 +111,10 @@ def fitted(
 ) -> Fit:
     """The fit about a policy with these moments and gains. Its particles are always the same."""
     n, points = moments.shape[1], moments.points
-    offsets = cubature(moments)
-    ends, slopes = _jacobians(dynamics, points, units, offsets)
+    offsets = np.sqrt(n) * compressed(moments.of("both")[:, :-1, :, 1:])[..., :n].mT
+    model, slopes = expected(dynamics, points, units, offsets)
     D, shift = dynamics.noise(points, offsets)
-    model = _model(points, ends.mean(axis=2), slopes.mean(axis=2), compressed(D))
-    fit = Fit.of(problem, moments, gains, model, units)
+    fit = Fit.of(problem, moments, gains, replace(model, D=compressed(D)), units)
     residuals = _residuals(dynamics, fit)
     mean = residuals.mean(axis=-1, keepdims=True)
     return replace(
@@ -123,18 +123,6 @@ def fitted(
         residual=compressed((residuals - mean) / np.sqrt(residuals.shape[-1])),
         curvature=slopes[:, :, :n] - slopes[:, :, n:],
     )
-
-
-def _jacobians(
-    dynamics: Dynamics, points: Array, units: Units, offsets: Array | None = None
-) -> tuple[Array, Array]:
-    steps = steps_for(points, units.both, dynamics.function.precision)
-    return jacobians(dynamics.at, steps, points, offsets)
-
-
-def _model(points: Array, ends: Array, slopes: Array, D: Array) -> LinearModel:
-    n = ends.shape[-1]
-    return LinearModel(slopes[..., :n], slopes[..., n:], ends - np.matvec(slopes, points), D)
 
 
 def _residuals(dynamics: Dynamics, fit: Fit) -> Array:
@@ -159,7 +147,7 @@ def _residuals(dynamics: Dynamics, fit: Fit) -> Array:
     half = np.concatenate([np.stack(states, 1), planned + K @ np.stack(states, 1)], axis=2)
     if model.varying is not None:
         half += _unknown_to_the_controller(fit, model, half[:, :, :n])
-    cloud = along(x, u)[..., :1] + np.concatenate([half, -half], -1)
+    cloud = moments.points[..., None] + np.concatenate([half, -half], -1)
     slopes = np.concatenate([model.A, model.B], -1)
 
     def at(points: Array) -> Array:

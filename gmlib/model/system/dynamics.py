@@ -173,11 +173,6 @@ class Dynamics:
         return (coefficients if len(which) == len(coefficients) else coefficients[which]) @ mixing
 
 
-def along(states: Array, controls: Array) -> Array:
-    """The points [x_k, u_k] of paths (K, N + 1, n, ...) and (K, N, m, ...)."""
-    return np.concatenate([states[:, :-1], controls], axis=2)
-
-
 def intervals(dt: Array | None, steps: Indices) -> tuple[Array, Array]:
     """When each of these steps starts, and its length."""
     if dt is not None and dt.ndim:

@@ -141,7 +141,7 @@ def about_path(
     term, units, controlled = of(subproblem), subproblem.units, subproblem.problem.controlled
     paths = replace(paths, controls=paths.controls * controlled[:, None, None]).certain()
     dynamics = replace(term.of(subproblem.problem), scale=PATH_RESOLUTION * units.state)
-    model = linearization.tangent_model(dynamics, paths, units).controlled_on(controlled)
+    model = linearization.expected(dynamics, paths.points, units)[0].controlled_on(controlled)
     moved = np.abs((paths.points - subproblem.reference.moments.points) / units.both).max()
     reference = Reference(0 * model.B.mT, paths)
     term = replace(term, dynamics=dynamics)
