@@ -30,7 +30,7 @@ from gmlib.model.system.linear_model import LinearModel
 from gmlib.model.system.navigation import Navigation
 from gmlib.model.system.nonlinear import NonlinearSystem
 from gmlib.model.system.sensors import Sensors
-from gmlib.model.system.unsaved import Unsaved
+from gmlib.model.system.user_function import Unsaved
 from gmlib.policy import Policy
 from gmlib.support.atomic_write import replacing
 from gmlib.support.inputs import store

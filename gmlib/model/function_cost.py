@@ -10,7 +10,6 @@ import numpy as np
 
 from gmlib.model.costs import Cost
 from gmlib.model.moments import AffineMoments, Moments
-from gmlib.model.system.unsaved import Unsaved
 from gmlib.model.system.user_function import UserFunction
 from gmlib.support import inputs
 from gmlib.support.linalg import Array
@@ -59,7 +58,11 @@ class FunctionCost(Cost):
         for call, function in given.items():
             if function is not None and not callable(function):
                 raise ValueError(f"expected a function {call}, or None; got {function!r:.60}")
-        inputs.store(self, _functions=[*map(_wrapped, given, given.values())], _dt=1.0)
+        each = [
+            None if f is None else UserFunction.of_outputs(call, f, "u," in call, "k" in call, 1)
+            for call, f in given.items()
+        ]
+        inputs.store(self, _functions=each, _dt=1.0)
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -94,9 +97,3 @@ class FunctionCost(Cost):
     def __repr__(self) -> str:
         parts = (name for name in ("running", "terminal") if getattr(self, name) is not None)
         return f"FunctionCost({', '.join(parts)})"
-
-
-def _wrapped(call: str, function: Callable[..., Any] | None) -> UserFunction | None:
-    if function is None or isinstance(function, Unsaved):
-        return None if function is None else function.stand_in()
-    return UserFunction.of_outputs(call, function, "u," in call, "k" in call, outputs=1)

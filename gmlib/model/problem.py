@@ -24,7 +24,7 @@ from gmlib.model.system.linear import LinearSystem, System
 from gmlib.model.system.linear_model import LinearModel
 from gmlib.model.system.navigation import Navigation
 from gmlib.model.system.nonlinear import NonlinearSystem
-from gmlib.model.system.unsaved import Unsaved
+from gmlib.model.system.user_function import Unsaved
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, Indices, Mask, is_definite, spectral_norm, whitening
 

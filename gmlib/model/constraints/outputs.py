@@ -15,8 +15,7 @@ import numpy as np
 
 from gmlib.model.moments import Moments
 from gmlib.model.system.dynamics import Dynamics
-from gmlib.model.system.unsaved import Unsaved
-from gmlib.model.system.user_function import UserFunction
+from gmlib.model.system.user_function import Unsaved, UserFunction
 from gmlib.support.linalg import Array, Indices
 
 
@@ -47,9 +46,7 @@ class Output:
         self.shares = (times - self.steps).round(9)  # of its step that has passed at each time
         self.function, self.size, self._m = None, len(start), m * takes_control(function)
         self._labels = self.steps if self._m else np.ceil(times).astype(np.intp)  # its k
-        if isinstance(function, Unsaved):
-            self.function, self.size = function.stand_in(), function.outputs
-        elif callable(function):
+        if callable(function):
             name = own if (own := getattr(function, "__name__", "")).isidentifier() else name
             call = f"{name}(x, u, k)" if self._m else f"{name}(x, k)"
             self.function = UserFunction.of_outputs(call, function, bool(self._m))

@@ -18,7 +18,6 @@ from gmlib.model.distributions.gaussian import Distribution, GaussianMixture
 from gmlib.model.distributions.kernel_draw import draw_kernels
 from gmlib.model.system.linear_model import LinearModel
 from gmlib.model.system.sensors import Sensors
-from gmlib.model.system.unsaved import Unsaved
 from gmlib.model.system.user_function import UserFunction
 from gmlib.model.system.varying_noise import VaryingNoise
 from gmlib.support import display, inputs
@@ -79,7 +78,7 @@ class Navigation:
         p, n = noise.shape[-1], error.shape[-1]
         if callable(C):
             measure = UserFunction.of_outputs("measure(x, k)", C, False, outputs=p)
-            inputs.store(self, _measure=C.stand_in() if isinstance(C, Unsaved) else measure)
+            inputs.store(self, _measure=measure)
         elif (C := np.atleast_2d(inputs.as_array("C", C))).ndim > 3:
             raise inputs.shape_error("C", "(outputs, n) or (steps, outputs, n)", C.shape)
         else:

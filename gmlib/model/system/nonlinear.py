@@ -16,8 +16,7 @@ from numpy.typing import ArrayLike
 from gmlib.model.system.continuous_time import as_intensity, as_step_lengths, names_of, time_base
 from gmlib.model.system.dynamics import Dynamics, intervals
 from gmlib.model.system.linear import IMPULSES_NEED_TIME, Names, System, as_input_matrix
-from gmlib.model.system.unsaved import Unsaved
-from gmlib.model.system.user_function import UserFunction
+from gmlib.model.system.user_function import Unsaved, UserFunction
 from gmlib.support import display, inputs
 from gmlib.support.linalg import Array, thin_root
 

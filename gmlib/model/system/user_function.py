@@ -7,8 +7,9 @@ The same goes for an array of times, with which one call serves all the steps.
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -36,6 +37,21 @@ class DynamicsError(ValueError):
         return cls(f"at step {k}, with state [{x_text}]{control}, {what}")
 
 
+@dataclass(frozen=True)
+class Unsaved:
+    """What stands for a function that a file could not hold. Of an output, it keeps the shape."""
+
+    outputs: int = 0
+    takes_control: bool = False
+
+    def __call__(self, *_: object, **__: object) -> NoReturn:
+        raise ValueError(
+            "this needs the problem's functions, and a saved solution holds no code; "
+            "gm.load(path, system=..., navigation=...) restores the dynamics and the sensor, and "
+            "gm.load(path, problem=...) restores all of them"
+        )
+
+
 class UserFunction:
     """`function(x, u, when)`, which returns n numbers or, if `matrix`, n rows of numbers.
 
@@ -61,13 +77,16 @@ class UserFunction:
         cls, call: str, function: Any, control: bool, step: bool = True, outputs: int = 0
     ) -> "UserFunction":
         """A sensor, an output or a cost, which may not take the control, nor the step."""
+        if isinstance(function, Unsaved):
+            return cls(call, function, outputs=function.outputs)
         return cls(call, partial(_with_arguments, function, control, step), outputs=outputs)
 
     @np.errstate(all="ignore")
     def learn_outputs(self, k: int, x: Array, u: Array) -> int:
         """How many numbers it returns here, finite or not. Its `outputs` are then so many."""
-        self.outputs = -1
-        self._find_single(k, x, u, k)
+        if not self.outputs:
+            self.outputs = -1
+            self._find_single(k, x, u, k)
         return self.outputs
 
     @property
@@ -86,6 +105,8 @@ class UserFunction:
 
         Without `check`, no result is compared with a single call.
         """
+        if isinstance(self.function, Unsaved):
+            self.function()
         if not self._probed:
             self._probe(steps[0], x, u, times[0].item())
         rows = len(x) // len(steps)
