@@ -21,28 +21,21 @@ _ALMOST = ("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas")
 _CLARABEL: dict[str, Any] = {"direct_solve_method": "qdldl", "chordal_decomposition_enable": False}
 _CLARABEL |= dict.fromkeys(_ALMOST, ACCURACY)
 # The settings of each attempt. A later one is tried when an earlier one fails or is inaccurate.
-_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [
-        _CLARABEL,
-        _CLARABEL | {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
-        _CLARABEL | {"tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False},
-    ],
-    "SCS": [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9)],
-}
+_SAFER = {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7}
+_SAFEST = {"tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": False}
+_EXACT_ATTEMPTS = [_CLARABEL, _CLARABEL | _SAFER, _CLARABEL | _SAFEST]
+_SCS_ATTEMPTS = [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9)]
 ATTEMPTS = 3  # one for each of those settings
 # An exact program first does without the refinement of each linear solve, and has to reach the full
 # accuracy so. The refinement is much of the time of a small program, which IRA solves often.
 _UNREFINED = _CLARABEL | {"iterative_refinement_enable": False} | dict.fromkeys(_ALMOST, 1e-8)
-_QUICK_ATTEMPTS = {"CLARABEL": [_UNREFINED, *_ATTEMPTS["CLARABEL"][1:]]}
 # For one iteration on covariances, whose result is good to 1e-4 at best.
 _ROUGH = _CLARABEL | {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6} | dict.fromkeys(_ALMOST, 1e-4)
-_ROUGH_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [
-        _ROUGH | {"iterative_refinement_enable": False},
-        _ROUGH | {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7},
-        _ROUGH | {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6},
-    ]
-}
+_ROUGH_ATTEMPTS = [
+    _ROUGH | {"iterative_refinement_enable": False},
+    _ROUGH | _SAFER,
+    _ROUGH | {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6},
+]
 # Cones from these sides on make the factorisation dense enough for a supernodal method. It takes
 # half the time on covariance blocks of side 19, and a tenth on a terminal cone of side 80. One
 # thread keeps the result the same from run to run.
@@ -69,18 +62,18 @@ class Solver:
             raise SolverError(f"the solver {self.name} is not installed; 'CLARABEL' always is")
         self._direct = self.name == "CLARABEL" and clarabel_call.AVAILABLE
         self.quadratic = self.name in _TAKE_QUADRATICS
-        self._attempts, self._dense_side = _ATTEMPTS, DENSE_SIDE
+        self._attempts, self._dense_side = _EXACT_ATTEMPTS, DENSE_SIDE
 
     def quick(self) -> "Solver":
         """This solver with the settings for the paper's own program."""
         other = copy(self)
-        other._attempts = _ATTEMPTS | _QUICK_ATTEMPTS
+        other._attempts = [_UNREFINED, *_EXACT_ATTEMPTS[1:]]
         return other
 
     def rough(self) -> "Solver":
         """This solver with the settings for the covariance form."""
         other = copy(self)
-        other._attempts, other._dense_side = _ATTEMPTS | _ROUGH_ATTEMPTS, DENSE_SIDE_OF_BLOCKS
+        other._attempts, other._dense_side = _ROUGH_ATTEMPTS, DENSE_SIDE_OF_BLOCKS
         return other
 
     def program(self, objective: cp.Expression, rules: Sequence[cp.Constraint]) -> cp.Problem:
@@ -94,7 +87,8 @@ class Solver:
         These are the steps of `program.solve`, less two things that it adds: a warning that could
         only be silenced for the whole process, and a cached solver that keeps old settings.
         """
-        options = self._attempts.get(self.name, [{}] * ATTEMPTS)[attempt] | self._options
+        ours = {"CLARABEL": self._attempts, "SCS": _SCS_ATTEMPTS}.get(self.name, [{}] * ATTEMPTS)
+        options = ours[attempt] | self._options
         verbose, _ = options.pop("verbose", False), options.pop("warm_start", None)
         try:
             how: Any = {"canon_backend": _backend(program), "ignore_dpp": _large(program)}
