@@ -1,12 +1,14 @@
 """`gmlib lab`: a copy of the notebooks and the manual to work in, and JupyterLab on it."""
 
 import json
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from gmlib import examples
+from gmlib.support.atomic_write import replacing
 
 SOURCE = examples.NOTEBOOKS.parent  # the package in a wheel, or the root of a checkout
 # The copy keeps this layout, so the relative links between these files go on working.
@@ -48,23 +50,10 @@ def copy_into(folder: Path) -> tuple[list[Path], list[Path]]:
     for source in filter(Path.is_file, sources):
         target, content = folder / source.relative_to(SOURCE), source.read_bytes()
         target.parent.mkdir(parents=True, exist_ok=True)
-        if _create(target, content):
+        if not os.path.lexists(target):
+            with replacing(target) as file:  # or the next run would keep a fragment as the user's
+                file.write(content)
             copied.append(target)
         elif not target.is_file() or target.read_bytes() != content:
             differing.append(target)
     return copied, differing
-
-
-def _create(path: Path, content: bytes) -> bool:
-    """Write a new file, unless the name is taken."""
-    try:
-        file = path.open("xb")
-    except FileExistsError:
-        return False
-    try:
-        with file:
-            file.write(content)
-    except BaseException:
-        path.unlink()  # or the next run would keep the fragment, as if it were the user's
-        raise
-    return True
