@@ -124,11 +124,8 @@ def terminal_scatter(
             ax.vlines(target.means, 0, 1, transform=ax.get_xaxis_transform(), **look)
         ax.set(ylabel="density", ylim=(0, None))
     missing = view.shade(ax, view.regions(problem), problem.horizon)
-    style.say_missing(ax, missing)
     view.frame(ax)
-    if legend:
-        style.legend_below(ax)
-    return ax
+    return style.finished(ax, legend, missing)
 
 
 def fuel_histogram(
@@ -194,9 +191,7 @@ def fuel_histogram(
     weight = "w_k " * bool(np.any(cost.fuel_weights(solution.problem.horizon) != 1))
     label = rf"fuel $\Sigma_k {weight}\|u_k\|$" + rf" $\times$ {scale:g}" * (scale != 1)
     ax.set(xlabel=label, ylabel="runs")
-    if legend:
-        style.legend_below(ax)
-    return ax
+    return style.finished(ax, legend)
 
 
 def _at_waypoint(problem: Problem, runs: Runs, given: int) -> tuple[Waypoint, Array]:

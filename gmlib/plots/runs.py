@@ -121,10 +121,7 @@ def trajectories(
         missing = [region.missing for region in regions if not region.is_whole]
         ax.set(ylabel=view.labels[0], ylim=view.limits[0])
         timeline.frame(ax)
-    style.say_missing(ax, missing)
-    if legend:
-        style.legend_below(ax)
-    return ax
+    return style.finished(ax, legend, missing)
 
 
 def draw_paths(ax: Axes, solution: Solution, runs: Runs, project: Callable[[Array], Array]) -> None:
@@ -213,10 +210,7 @@ def control_magnitudes(
     ax.autoscale_view()
     ax.set(ylabel=r"control magnitude $\|u_k\|$", ylim=(0, None))
     timeline.frame(ax)
-    style.say_missing(ax, missing)
-    if legend:
-        style.legend_below(ax)
-    return ax
+    return style.finished(ax, legend, missing)
 
 
 def overview(

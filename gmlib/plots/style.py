@@ -69,6 +69,14 @@ def legend_below(ax: Axes, shown: Iterable[Axes] = (), gap: float = 4) -> None:
     ax.legend(handles, labels, ncols=2, borderaxespad=gap, **LEGEND, **place)
 
 
+def finished(ax: Axes, legend: bool, missing: Sequence[str] = ()) -> Axes:
+    """A plot of one panel, with its legend and the names of what it cannot show."""
+    say_missing(ax, missing)
+    if legend:
+        legend_below(ax)
+    return ax
+
+
 def legend_of_figure(shown: Panels) -> None:
     """One legend for these axes, along the foot of their figure."""
     (handles, labels), figure = _entries(shown), shown[0].get_figure(root=True)
