@@ -11,9 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmlib.diagnosis.explanation import explain
-from gmlib.model.constraints.outputs import LinearOutput
 from gmlib.model.problem import Problem
-from gmlib.model.system.sensors import Sensors
 from gmlib.paper.algorithm_1 import IRA
 from gmlib.program.solvers import Solver
 from gmlib.program.subproblem import Iterate
@@ -25,7 +23,6 @@ from gmlib.search.record import Record
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.errors import InfeasibleError, SolverError
-from gmlib.support.linalg import Array
 from gmlib.support.progress import TABLE, Log, Progress
 
 Guess = ArrayLike | tuple[ArrayLike | None, ArrayLike | None] | Solution | None
@@ -195,26 +192,18 @@ def _with_empty_kernels(problem: Problem, iterate: Iterate) -> tuple[Any, ...]:
     if len(problem.target_weights) > 1 or len(policy.routes) == kernels:
         return policy, tuple(iterate.risks), sides, fits
 
-    def padded(array: Array) -> Array:
-        whole = np.zeros((kernels, *array.shape[1:]))
-        whole[policy.routes[:, 0]] = array
-        return whole
+    def padded(part: Any) -> Any:
+        """Every array in it has the kernel as its first axis, but for the filter's first error."""
+        if isinstance(part, np.ndarray):
+            whole = np.zeros((kernels, *part.shape[1:]))
+            whole[policy.routes[:, 0]] = part
+            return whole
+        if isinstance(part, tuple):
+            return tuple(map(padded, part))
+        names = vars(part).keys() - {"initial_error"} if part else ()
+        return part and replace(part, **{name: padded(getattr(part, name)) for name in names})
 
-    whole = replace(
-        policy,
-        kernels=problem.start,  # type: ignore[arg-type]
-        routes=np.column_stack([np.arange(kernels), np.zeros(kernels, int)]),
-        offsets=padded(policy.offsets),
-        gains=padded(policy.gains),
-        centers=padded(policy.centers),
-        noise_gains=None if policy.noise_gains is None else padded(policy.noise_gains),
-    )
-    if (model := policy.linearization) is not None:
-        arrays = {name: padded(a) for name, a in vars(model).items() if isinstance(a, np.ndarray)}
-        if (sensors := model.sensors) is not None:
-            C, offsets, noise = map(padded, (sensors.C, sensors.offsets, sensors.noise))
-            model = replace(model, sensors=Sensors(C, offsets, noise, sensors.initial_error))
-        whole = replace(whole, linearization=replace(model, **arrays))  # type: ignore[arg-type]
-    sides = tuple(None if each is None else padded(each) for each in sides)
-    fits = tuple(fit and LinearOutput(*map(padded, vars(fit).values())) for fit in fits)
-    return whole, tuple(map(padded, iterate.risks)), sides, fits
+    names = ("offsets", "gains", "centers", "noise_gains", "linearization")
+    own = {name: padded(getattr(policy, name)) for name in names}
+    own |= {"kernels": problem.start, "routes": np.outer(np.arange(kernels), [1, 0])}
+    return replace(policy, **own), *padded((tuple(iterate.risks), sides, fits))
