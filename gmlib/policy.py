@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmlib.model.distributions.gaussian import GaussianMixture
-from gmlib.model.distributions.kernel_draw import draw_kernels
+from gmlib.model.distributions.gaussian import GaussianMixture, draw_kernels
 from gmlib.model.system.linear import LinearSystem
 from gmlib.model.system.linear_model import LinearModel
 from gmlib.model.system.navigation import Navigation

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from gmlib.model.constraints.outputs import Output
-from gmlib.model.distributions.kernel_draw import draw_kernels
+from gmlib.model.distributions.gaussian import draw_kernels
 from gmlib.model.moments import Moments
 from gmlib.model.problem import Problem
 from gmlib.model.system.dynamics import Dynamics

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from gmlib.model.distributions import fitting, splitting
 from gmlib.model.distributions.posterior import posterior
 from gmlib.support import display, inputs
-from gmlib.support.linalg import Array, deviations, root, scales, thin_root
+from gmlib.support.linalg import Array, Indices, deviations, root, scales, thin_root
 
 
 class Distribution:
@@ -439,6 +439,12 @@ class GaussianMixture(Distribution):
     def __repr__(self) -> str:
         kernels = display.count(len(self.weights), "kernel")
         return f"GaussianMixture({kernels}, {display.count(self.dimension, 'dimension')})"
+
+
+def draw_kernels(law: Distribution, points: Array, rng: np.random.Generator) -> Indices:
+    """For each point, kernel i with the probability lambda_i that the point came from it."""
+    cumulative = law.posterior(points).cumsum(axis=1)
+    return np.sum(cumulative <= rng.random((len(points), 1)) * cumulative[:, -1:], axis=1)
 
 
 def _as_weights(value: ArrayLike) -> Array:

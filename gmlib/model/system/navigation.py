@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gmlib.model.distributions.gaussian import Distribution, GaussianMixture
-from gmlib.model.distributions.kernel_draw import draw_kernels
+from gmlib.model.distributions.gaussian import Distribution, GaussianMixture, draw_kernels
 from gmlib.model.system.linear_model import LinearModel
 from gmlib.model.system.sensors import Sensors
 from gmlib.model.system.user_function import UserFunction
