@@ -13,14 +13,10 @@ from gmlib.paper.moments import InitialFactors, KernelBasis
 from gmlib.program.assembly import Program
 from gmlib.program.layouts.layout import Factors
 from gmlib.program.subproblem import Iterate, Subproblem, Term
-from gmlib.scvx import Step
 from gmlib.search.local import Search, multistart
 from gmlib.search.terms.zones import optimum, round_zones
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array, polar, thin_root
-
-FIRST_REWARD, DOUBLINGS = 0.01, 12  # from a hundredth of the cost to twenty times the cost
-ORTHOGONAL = 1e-5  # factors this near to it are as near as the solver can bring them
 
 
 class NoRotationError(InfeasibleError):
@@ -38,23 +34,6 @@ class Ending(Term):
         program.rules += layout.rest_of_ending(target, self.factors)
         if self.factors.size and layout.frees_gains:
             program.rules.append(layout.ends(target).flat() == self.factors.ravel())
-
-
-@dataclass(frozen=True, eq=False)
-class Rewarded(Term):
-    """Within the bound, |F|^2 is largest where F is orthogonal. So its tangent is rewarded."""
-
-    factors: Array
-    weight: float
-
-    def add_to(self, program: Program) -> None:
-        ends = program.layout.ends(program.subproblem.goals[0])
-        program.objective -= self.weight * self.factors.ravel() @ ends.flat()
-
-    def moved(self, subproblem: Subproblem, iterate: Iterate, step: Step | None) -> Subproblem:
-        nearest = _nearest(subproblem, factors := _factors(iterate))
-        done = np.abs(nearest - factors).max() <= ORTHOGONAL
-        return subproblem.with_term(Rewarded(nearest, 0.0 if done else 2 * self.weight))
 
 
 def require_reachable(problem: Problem, routes: Routes, shared: bool) -> None:
@@ -106,11 +85,9 @@ def with_ending(start: Search) -> Search:
 
 def _prescribed(bounded: Search, exact: Search) -> Search:
     """The start of the cheapest search among a few candidates for the terminal factors."""
-    candidates = list(_candidates(bounded, exact.subproblem))
-    for endings in (candidates, (_rewarded(bounded, each) for each in candidates)):
-        with suppress(InfeasibleError, SolverError):
-            found = multistart(round_zones(exact.adding(Ending(e))) for e in endings)
-            return replace(found[0], last=None)
+    endings = map(Ending, _candidates(bounded, exact.subproblem))
+    with suppress(InfeasibleError, SolverError):
+        return replace(multistart(round_zones(exact.adding(e)) for e in endings)[0], last=None)
     raise NoRotationError(
         'terminal="exact" is at fault: a policy exists for terminal="each", but a local search '
         "found none that also widens every kernel to the target covariance."
@@ -126,17 +103,6 @@ def _candidates(bounded: Search, exact: Subproblem) -> Iterator[Array]:
         program = Program(bounded.planner.solver, bounded.planner.layout(exact), exact)
         program.solve((), attempt=0)
         yield _nearest(exact, np.reshape(program.rules[-1].dual_value, factors.shape))
-
-
-def _rewarded(bounded: Search, factors: Array) -> Array:
-    """Orthogonal factors that are feasible, by the penalty convex-concave procedure."""
-    term = Rewarded(factors, FIRST_REWARD)
-    with suppress(SolverError):
-        for _ in range(DOUBLINGS):
-            bounded = replace(bounded, subproblem=bounded.subproblem.with_term(term)).stepped()
-            if not (term := bounded.subproblem.term(Rewarded) or term).weight:
-                break
-    return term.factors
 
 
 def _factors(iterate: Iterate) -> Array:
