@@ -15,7 +15,7 @@ whether the step is taken. A problem without defects must be convexified from th
 every step is good. The loop is then the penalty convex-concave procedure.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
@@ -146,25 +146,24 @@ Model = TypeVar("Model", bound=Convexification)
 
 @dataclass
 class Loop(Generic[Model]):
-    """Iterate over it for the convexification about each accepted point. Then `stop` says why.
+    """Iterate over it for each step. At the last one, `stop` says why.
 
-    `report` sees every step. If one of the `failures` is raised on a problem with defects, the step
-    is taken to have been too long.
+    `model` is about the last point that was accepted. If one of the `failures` is raised on a
+    problem with defects, the step is taken to have been too long.
     """
 
     model: Model
     state: State = State()
     settings: Settings = Settings()
-    report: Callable[[Step], object] = lambda _: None
     failures: tuple[type[Exception], ...] = ()
     stop: Stop | None = None
 
-    def __iter__(self) -> Iterator[Model]:
+    def __iter__(self) -> Iterator[Step]:
         settings, last, stalls, failed = self.settings, None, 0, 0
         held_back = False  # whether the step before was rejected as too long
         costs: list[float] = []  # of the feasible points
-        for _ in range(settings.max_iterations):
-            here, violation = self.model, self._violation(last)
+        for iterations_left in reversed(range(settings.max_iterations)):
+            here = self.model
             try:
                 step = self._step(np.inf if last is None else last.change)
                 self.model, failed = here.about(step) if step.accepted else here, 0
@@ -173,26 +172,22 @@ class Loop(Generic[Model]):
                     raise
                 self._scale_trust(settings.narrowing)
                 continue
-            self.report(step)
             if step.ratio >= settings.rho[2]:
                 self._scale_trust(1 / settings.widening)
             elif not step.ratio >= settings.rho[1]:
                 self._scale_trust(settings.narrowing)
             if step.accepted:
-                if self._has_stalled(step, violation, here.units[0]):
+                if last is not None and self._has_stalled(step, last, here.units[0]):
                     stalls = stalls + 1
                     self.state = replace(self.state, penalty=10 * self.state.penalty)
                 self._update_multipliers(last := step, here.units, held_back)
+                if self._is_feasible(step):
+                    costs.append(step.trial.actual.cost)
             held_back = not step.accepted
-            self.stop = self._reason(step, stalls, costs)
-            if step.accepted:
-                yield self.model
+            self.stop = self._reason(step, stalls, costs, iterations_left)
+            yield step
             if self.stop:
                 return
-        self.stop = Stop.ITERATIONS
-
-    def _violation(self, last: Step | None) -> float:
-        return np.inf if last is None else last.trial.actual.violation
 
     def _step(self, last_change: float) -> Step:
         """Solve the convex model, and apply the ratio test."""
@@ -230,11 +225,12 @@ class Loop(Generic[Model]):
         weight = np.clip(factor * self.state.trust_weight, *self.settings.trust_weights)
         self.state = replace(self.state, trust_weight=float(weight))
 
-    def _has_stalled(self, step: Step, before: float, unit: float) -> bool:
+    def _has_stalled(self, step: Step, last: Step, unit: float) -> bool:
         """Whether a step that leaves a violation has done little about it, or about the merit."""
         violation, progress = step.trial.actual.violation, self.settings.progress
         idle = abs(step.decrease) <= progress * step.state.penalty * unit * violation
-        return violation > (1 - progress) * before and (step.stationary or idle)
+        stuck = violation > (1 - progress) * last.trial.actual.violation
+        return stuck and (step.stationary or idle)
 
     def _update_multipliers(self, step: Step, units: tuple[float, Array], held_back: bool) -> None:
         """Once a step gains less than the defects cost: lambda <- lambda + w xi, and w <- beta w.
@@ -253,20 +249,22 @@ class Loop(Generic[Model]):
                 weight *= self.settings.beta ** (1 + step.stationary)
         self.state = replace(self.state, multipliers=step.multipliers, defect_weight=weight)
 
-    def _reason(self, step: Step, stalls: int, costs: list[float]) -> Stop | None:
+    def _is_feasible(self, step: Step) -> bool:
+        return not step.trial.actual.violation and self.model.error <= self.settings.allowed_error
+
+    def _reason(self, step: Step, stalls: int, costs: list[float], left: int) -> Stop | None:
         settings, state = self.settings, self.state
-        if not step.accepted:
-            return Stop.TRUST_REGION if state.trust_weight >= settings.trust_weights[1] else None
-        feasible = not step.trial.actual.violation and self.model.error <= settings.allowed_error
-        if feasible and (step.stationary or self.model.final):
+        if step.accepted and self._is_feasible(step) and (step.stationary or self.model.final):
             return Stop.CONVERGED
-        if feasible:
-            costs.append(step.trial.actual.cost)
-            if len(costs) - 1 - np.argmin(costs) > settings.max_setbacks:
-                return Stop.SETBACKS
+        if not step.accepted and state.trust_weight >= settings.trust_weights[1]:
+            return Stop.TRUST_REGION
+        if costs and len(costs) - 1 - np.argmin(costs) > settings.max_setbacks:
+            return Stop.SETBACKS
         if stalls > settings.max_stalls:
             return Stop.STALLED
-        return Stop.DEFECTS if state.defect_weight > settings.largest_defect_weight else None
+        if state.defect_weight > settings.largest_defect_weight:
+            return Stop.DEFECTS
+        return None if left else Stop.ITERATIONS
 
 
 def _quadratic(defects: Array, state: State, units: tuple[float, Array]) -> float:

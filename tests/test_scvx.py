@@ -59,9 +59,11 @@ class Program:
         return replace(self, z=step.trial.point)
 
 
-def finished(program, **options):
+def finished(program, report=id, **options):
     loop = Loop(program, **{"settings": Settings(tolerance=1e-7)} | options)
-    return list(loop)[-1].z, loop
+    for step in loop:
+        report(step)
+    return loop.model.z, loop
 
 
 def circle(z):

@@ -67,26 +67,15 @@ class Search:
 
     def points(self) -> Iterator[Search]:
         """Run the loop: the search after each step that it accepts."""
-        log, rows = self.planner.log, list[int]()
-
-        def stopped(reason: str) -> None:
-            if rows:
-                log.stopped(rows[-1], reason)
-
-        def report(step: Step) -> None:
-            stopped("")
-            rows.append(len(log.rows))
-            log.record(self._row(step))
-
-        loop = Loop(self, self.state, self.settings, report, FAILURES)
-        try:
-            for point in loop:
-                stopped(loop.stop or "no more was needed of it")  # unless the caller goes on
-                yield replace(point, state=loop.state)
-        except FAILURES:
-            stopped("the next program failed")
-            raise
-        stopped(str(loop.stop))
+        log, loop = self.planner.log, Loop(self, self.state, self.settings, FAILURES)
+        row: int | None = None
+        for step in loop:
+            if row is not None:
+                log.stopped(row, "")
+            row = log.record(self._row(step)._replace(stop=loop.stop or "no more was needed of it"))
+            if step.accepted:
+                yield replace(loop.model, state=loop.state)
+            log.stopped(row, loop.stop or "the next program failed")  # unless another step comes
 
     def stepped(self) -> Search:
         """After one program, whatever that gives."""

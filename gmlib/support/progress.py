@@ -146,7 +146,8 @@ class Log:
         """Say why a search ended at a row."""
         self.rows[index] = self.rows[index]._replace(stop=reason)
 
-    def record(self, row: Row) -> None:
-        """Add an iteration to the table, and show it."""
+    def record(self, row: Row) -> int:
+        """Add an iteration to the table, show it, and return its index."""
         self.rows.append(row)
         self.show(f"{row.stage}: cost {row.cost:.6g}, violation {row.violation:.1e}")
+        return len(self.rows) - 1
