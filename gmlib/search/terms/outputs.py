@@ -37,7 +37,7 @@ class Outputs(Term):
     def fitted(self, subproblem: Subproblem) -> Subproblem:
         problem, moments = subproblem.problem, subproblem.reference.moments
         fits, z, slopes = list(problem.fits), moments.of("both"), []
-        for index, output, _ in _each(subproblem):
+        for index, output, *_ in _each(subproblem):
             function = partial(_values, subproblem, problem, output)
             fit = regression(function, z[:, output.steps], subproblem.units.both, output.function)
             fits[index] = _with_noise(subproblem, output, LinearOutput(*fit))
@@ -49,8 +49,8 @@ class Outputs(Term):
     def placed(self, subproblem: Subproblem) -> Subproblem:
         """With the reference's y where it is held: on a waypoint, or off by its last defect."""
         problem, moments, defects, units = subproblem.problem, subproblem.reference.moments, [], []
-        for index, output, where in _each(subproblem):
-            y = (fit := _fit(subproblem, index)).of(moments, output.steps)[..., 0]
+        for index, output, fit, where in _each(subproblem):
+            y = fit.of(moments, output.steps)[..., 0]
             defects.append(self.defects[where] if self.defects.size else 0 * y)
             if index >= len(problem.cells):
                 goal = subproblem.goals[index - len(problem.outputs)]
@@ -68,7 +68,7 @@ class Outputs(Term):
         subproblem, (xi, correction) = program.subproblem, program.virtual[type(self)]
         shift = program.stretched(self.stretch_slopes) + (self.defects + correction)
         shift, count = -1.0 * xi + shift, len(subproblem.cells)
-        for index, _, where in _each(subproblem):
+        for index, *_, where in _each(subproblem):
             if rows := program.chances.get(index):
                 own = shift[where[rows.kernel, rows.row, :, None]]
                 rows.g = (rows.picked(rows.cells.G) @ own)[..., 0] + rows.g
@@ -81,12 +81,12 @@ class Outputs(Term):
         """Where a constraint has slack, y can follow the error of the linearisation for nothing."""
         solved, old, new = iterate.subproblem, subproblem.reference.moments, iterate.moments
         xi = iterate.defects[type(self)]
-        found = xi.copy()
-        for index, output, where in _each(subproblem):
-            before = _fit(subproblem, index).of(old, output.steps)[..., 0] + self.defects[where]
+        found, first = xi.copy(), {index: fit for index, _, fit, _ in _each(subproblem)}
+        for index, output, fit, where in _each(solved):
+            before = first[index].of(old, output.steps)[..., 0] + self.defects[where]
             f, g = (partial(_values, subproblem, s.problem, output) for s in (subproblem, solved))
             true = before + mean_change(f, g if output.shares.any() else f, old, new, output.steps)
-            error = true - _fit(solved, index).of(new, output.steps)[..., 0] - xi[where]
+            error = true - fit.of(new, output.steps)[..., 0] - xi[where]
             if index < len(solved.cells):
                 cells = solved.cells[index]
                 slack = np.maximum(cells.slack(cells.clearance(new), solved.risks[index]), 0)
@@ -104,7 +104,7 @@ class Outputs(Term):
 
     def lagrangian(self, subproblem: Subproblem, problem: Problem, z: Array, lam: Array) -> Array:
         total = np.zeros(z.shape[:-1])
-        for _, output, where in _each(subproblem):
+        for _, output, _, where in _each(subproblem):
             y = _values(subproblem, problem, output, z[:, output.steps])
             np.add.at(total.swapaxes(0, 1), output.steps, np.matvec(y, lam[where]).swapaxes(0, 1))
         return total
@@ -120,20 +120,14 @@ def with_fits(subproblem: Subproblem, fits: Sequence[LinearOutput | None]) -> Su
     return replace(subproblem, problem=problem, cells=cells, goals=aims)
 
 
-def _each(subproblem: Subproblem) -> Iterator[tuple[int, Output, Indices]]:
-    """Each output, with its index in the problem and its places in the flat arrays."""
-    taken = 0
-    for index, output in enumerate(subproblem.problem.outputs):
-        if output is not None:
+def _each(subproblem: Subproblem) -> Iterator[tuple[int, Output, LinearOutput, Indices]]:
+    """Each output, with its index in the problem, its fit, and its places in the flat arrays."""
+    problem, taken = subproblem.problem, 0
+    for index, (output, fit) in enumerate(zip(problem.outputs, problem.fits, strict=True)):
+        if output is not None and fit is not None:
             shape = len(subproblem.weights), len(output.steps), output.size
-            yield index, output, taken + np.arange(prod(shape)).reshape(shape)
+            yield index, output, fit, taken + np.arange(prod(shape)).reshape(shape)
             taken += prod(shape)
-
-
-def _fit(subproblem: Subproblem, index: int) -> LinearOutput:
-    fit = subproblem.problem.fits[index]
-    assert fit is not None
-    return fit
 
 
 def _values(subproblem: Subproblem, problem: Problem, output: Output, points: Array) -> Array:
@@ -158,7 +152,6 @@ def _with_noise(subproblem: Subproblem, output: Output, fit: LinearOutput) -> Li
 
 def _shifted(subproblem: Subproblem, shifts: Array) -> Subproblem:
     fits = list(subproblem.problem.fits)
-    for index, _, where in _each(subproblem):
-        fit = _fit(subproblem, index)
+    for index, _, fit, where in _each(subproblem):
         fits[index] = replace(fit, offsets=fit.offsets + shifts[where])
     return with_fits(subproblem, fits)
