@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmlib.model.constraints.cells import Cells
 from gmlib.program.planner import FIRST_BACK_OFF, Planner
 from gmlib.program.subproblem import Iterate, Requirement, Subproblem
 from gmlib.scvx import Settings
@@ -83,7 +82,7 @@ def least_relaxation(
         with suppress(*FAILURES):
             first = _optimum(start.but(risks=generous(subproblem)))
             brief = replace(first, settings=replace(first.settings, max_iterations=20))
-            if (found := best(brief.adding(_RisksWithinRelaxation()).points())).feasible:
+            if (found := best(brief.adding(FreeRisks()).points())).feasible:
                 return Relaxation(found.iterate)
     return Relaxation(_optimum(start).iterate)
 
@@ -115,12 +114,3 @@ def _optimum(start: Search) -> Search:
         with suppress(InfeasibleError, SolverError):
             return optimum(with_ending(start.adding(rest)))
     return found
-
-
-class _RisksWithinRelaxation(FreeRisks):
-    def _cells(self, subproblem: Subproblem, iterate: Iterate) -> Sequence[Cells]:
-        """With the bounds as the iterate has relaxed them."""
-        return [
-            c.raised(-c.slack(c.clearance(iterate.moments), risks).min(axis=(0, 1), initial=0))
-            for c, risks in zip(subproblem.cells, iterate.risks, strict=True)
-        ]

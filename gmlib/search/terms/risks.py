@@ -13,11 +13,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from gmlib.model.constraints.cells import Cells
 from gmlib.paper.theorem_2 import ChanceRows
 from gmlib.program.assembly import Program
 from gmlib.program.subproblem import Iterate, Shortfalls, Subproblem, Term
 from gmlib.scvx import Step
+from gmlib.search.terms.relaxation import Relaxed
 from gmlib.support.linalg import Array, Mask
 from gmlib.verification.recheck import overspending
 
@@ -40,7 +40,10 @@ class FreeRisks(Term):
     def moved(self, subproblem: Subproblem, iterate: Iterate, step: Step | None) -> Subproblem:
         moments = iterate.moments if subproblem.problem.linear else subproblem.reference.moments
         risks, spreads, holds = [], [], []
-        for cells in self._cells(subproblem, iterate):
+        for cells, given in zip(subproblem.cells, iterate.risks, strict=True):
+            if subproblem.term(Relaxed):  # the risks are those on the bounds as it relaxed them
+                slack = cells.slack(cells.clearance(iterate.moments), given)
+                cells = cells.raised(-slack.min(axis=(0, 1), initial=0))
             used = cells.risk_in_use(clearance := cells.clearance(moments))
             if overspending([cells], moments.weights, [used]):  # no cell can then stay free
                 used = cells.tube * cells.face_risks(used)
@@ -61,10 +64,6 @@ class FreeRisks(Term):
             rows.margins = quantiles.margins(self.spreads[c])
             program.rules += quantiles.budget(excess)
             program.readers.append(quantiles.read)
-
-    def _cells(self, subproblem: Subproblem, iterate: Iterate) -> Sequence[Cells]:
-        """Those that the risks are measured on. The diagnosis relaxes them first."""
-        return subproblem.cells
 
 
 def overspent(subproblem: Subproblem) -> float:
