@@ -22,6 +22,12 @@ def nonzero_or(scale: Array, fallback: Array | float = 1.0) -> Array:
     return np.where(scale > 0, scale, fallback)
 
 
+def normalized(vectors: Array) -> Array:
+    """Each vector at length 1, and the first axis in place of zero."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.where(lengths > 0, vectors / nonzero_or(lengths), np.eye(vectors.shape[-1])[0])
+
+
 def scales(covariance: Array) -> Array:
     """A unit for each coordinate: its standard deviation, or 1 if it has no spread."""
     return nonzero_or(deviations(covariance))

@@ -5,7 +5,7 @@ from scipy.optimize import nnls
 
 from gmlib.model.constraints.chance import ChanceConstraint
 from gmlib.model.constraints.keep_out import KeepOut, KeepOutPolytope, Zones
-from gmlib.support.linalg import Array, Mask, bisected, nonzero_or
+from gmlib.support.linalg import Array, Mask, bisected, nonzero_or, normalized
 
 FAR = 40  # standard deviations, whose chance is zero in floating point
 
@@ -24,7 +24,7 @@ def design_points(
         points = np.array([_into_polytope(*cell) for cell in zip(factors, rooms, strict=True)])
     else:
         return _out_of_convex_sets(constraint, means, factors, bounds)
-    return unit(points[:, None]), np.linalg.norm(points[:, None], axis=-1)
+    return normalized(points[:, None]), np.linalg.norm(points[:, None], axis=-1)
 
 
 def zone_moments(zone: Zones, means: Array, factors: Array, bounds: Array) -> Array:
@@ -46,7 +46,7 @@ def _out_of_convex_sets(
 
     def normals(points: Array) -> Array:
         images, steps = (means + points @ factors.mT)[:, :, None], 1e-3 * factors.mT[:, None]
-        return unit(constraint.size(images + steps) - constraint.size(images - steps))
+        return normalized(constraint.size(images + steps) - constraint.size(images - steps))
 
     def distances(directions: Array) -> Array:
         high = constraint.safe_interval(means, directions @ factors.mT, bounds)[1]
@@ -107,9 +107,3 @@ def _into_polytope(factor: Array, room: Array) -> Array:
     residual = rows.T @ nnls(rows.T, last, maxiter=100 * len(rows))[0] - last
     reached = -residual[-1] > 1 / (10 * FAR) ** 2
     return -residual[:-1] / residual[-1] if reached else np.full(factor.shape[1], 10.0 * FAR)
-
-
-def unit(vectors: Array) -> Array:
-    """Each vector at length 1, and the first axis in place of zero."""
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return np.where(lengths > 0, vectors / nonzero_or(lengths), np.eye(vectors.shape[-1])[0])

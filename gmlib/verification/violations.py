@@ -11,8 +11,8 @@ from scipy import special
 
 from gmlib.model.constraints.cells import Cells
 from gmlib.model.constraints.keep_out import Zones
-from gmlib.support.linalg import Array, Indices, Mask, compressed, nonzero_or
-from gmlib.verification.design_points import design_points, unit, zone_moments
+from gmlib.support.linalg import Array, Indices, Mask, compressed, nonzero_or, normalized
+from gmlib.verification.design_points import design_points, zone_moments
 
 EVEN_SHARE = 0.1  # of the directions, drawn with no preference
 NEGLIGIBLE = 100  # a squared distance beyond the nearest cell's, in standard deviations
@@ -94,7 +94,7 @@ class Violations:
 
             # A step of Tyler's estimator, trusted as far as the weights are spread over many lines.
             shares = weights / nonzero_or(weights.sum(axis=1, keepdims=True))
-            white = unit(directions @ np.linalg.inv(self._shapes[cells]).mT)
+            white = normalized(directions @ np.linalg.inv(self._shapes[cells]).mT)
             doubt = 2 * self.rank * np.sum(shares**2, axis=1)[:, None, None]
             fitted = (self.rank * white.mT * shares[:, None] @ white + doubt * eye) / (1 + doubt)
             self._shapes[cells] @= np.linalg.cholesky(np.where(doubt > 0, fitted, eye))
@@ -102,7 +102,7 @@ class Violations:
     def _directions(self, cells: Indices, normal: Array, even: Mask) -> tuple[Array, Array]:
         """Directions (cells, lines, rank), and their density relative to an even spread."""
         shapes = self._shapes[cells]
-        directions = unit(np.where(even[..., None], normal, normal @ shapes.mT))
+        directions = normalized(np.where(even[..., None], normal, normal @ shapes.mT))
         lengths = np.linalg.norm(directions @ np.linalg.inv(shapes).mT, axis=-1)
         volumes = np.linalg.slogdet(shapes).logabsdet[:, None]
         density = np.exp(-self.rank * np.log(lengths) - volumes)

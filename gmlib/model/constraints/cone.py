@@ -15,7 +15,7 @@ from gmlib.model.constraints.geometry import as_projection, projection_in
 from gmlib.model.constraints.tails import Tail
 from gmlib.support import display, inputs
 from gmlib.support.affine import Affine
-from gmlib.support.linalg import Array, rank
+from gmlib.support.linalg import Array, normalized, rank
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -102,7 +102,8 @@ class Cone(SharedFields):
 
     def faces(self, dimension: int) -> tuple[Array, Array, Array]:
         angle = np.asarray(self.angle)[..., None, None, None]
-        along, across = self._direction[None], null_space(self._direction[None]).T
+        along = normalized(self.axis[None])
+        across = null_space(along).T
         rows = np.concatenate([np.sin(angle) * along, np.cos(angle) * across], axis=-2)
         G = projection_in(self.G, dimension, len(self.axis))
         return rows @ G, -rows @ self.apex, np.zeros(1)
@@ -114,7 +115,8 @@ class Cone(SharedFields):
         return cp.norm(images[:, 1:].rows(), axis=1) - images[:, 0].flat()
 
     def tails_of(self, G: Array) -> list[Tail]:
-        return [self._half(slice(0, 1), None), self._half(slice(1, None), max(1, rank(G[1:])))]
+        halves = (slice(0, 1), None), (slice(1, None), max(1, rank(G[1:])))
+        return [Tail(rows, size, self.quantile, self.tail, share=0.5) for rows, size in halves]
 
     def safe_interval(self, start: Array, slope: Array, bounds: Array) -> tuple[Array, Array]:
         height, climb = start[..., 0] + bounds, slope[..., 0]
@@ -143,13 +145,6 @@ class Cone(SharedFields):
     def eased(self, amounts: Array) -> Cone | None:
         angle = display.moved(self.angle, amounts[0])
         return replace(self, angle=angle) if np.max(angle) < np.pi / 2 else None
-
-    @property
-    def _direction(self) -> Array:
-        return self.axis / np.linalg.norm(self.axis)
-
-    def _half(self, rows: slice, dimensions: int | None) -> Tail:
-        return Tail(rows, dimensions, self.quantile, self.tail, share=0.5)
 
     def quantile(self, risks: Array, rank: int | None) -> Array:
         return laws.quantile(risks, self.tails, rank)

@@ -21,7 +21,7 @@ from gmlib.model.constraints.chance import On, SharedFields
 from gmlib.model.distributions.gaussian import Distribution
 from gmlib.support import display, inputs
 from gmlib.support.affine import Affine
-from gmlib.support.linalg import Array, Mask, bisected, nonzero_or, whitening
+from gmlib.support.linalg import Array, Mask, bisected, nonzero_or, normalized, whitening
 
 
 class Zones(SharedFields):
@@ -161,8 +161,7 @@ class KeepOut(Zones):
         return -np.linalg.norm(images, axis=-1)
 
     def as_sides(self, vectors: Array) -> Array:
-        lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-        return np.where(lengths > 0, vectors / nonzero_or(lengths), np.eye(vectors.shape[-1])[0])
+        return normalized(vectors)
 
     def facing(self, means: Array, reach: Array, metric: Array) -> Array:
         # The best normal is (C + t)^-1 mean, for the t that puts C times it on the surface. If the
