@@ -3,7 +3,7 @@
 A cell sees a run through a few standard normal coordinates: G y + g = mean + factor @ zeta. A
 line through zeta = 0 breaks the cell on intervals known in closed form, with the chance of a chi
 variable. Few lines matter if the risk is small. So their directions are drawn from an angular
-Gaussian, started at the design point and fitted to trial lines, and weighted by its density.
+Gaussian that is shaped about the likeliest violations, and weighted by its density.
 """
 
 import numpy as np
@@ -11,20 +11,19 @@ from scipy import special
 
 from gmlib.model.constraints.cells import Cells
 from gmlib.model.constraints.keep_out import Zones
-from gmlib.support.linalg import Array, Indices, Mask, compressed, nonzero_or, normalized
-from gmlib.verification.design_points import design_points, zone_moments
+from gmlib.support.linalg import Array, Indices, Mask, nonzero_or, normalized
+from gmlib.verification.design_points import likeliest_violations
 
 EVEN_SHARE = 0.1  # of the directions, drawn with no preference
-NEGLIGIBLE = 100  # a squared distance beyond the nearest cell's, in standard deviations
-ROUNDS = 5  # of fitting
-TRIALS = 32  # lines for each dimension of a cell, in each round
+TRIALS = 64  # lines for each dimension of a cell, which estimate its risk well enough to pick it by
+BLOCK = 2**20  # numbers at once, which bounds the memory
 
 
 class Violations:
     """One kernel's cells in a `layout`, from `means` (cells, p) and `factors` (cells, p, y).
 
     `chances` has an estimate of each cell's own risk, and `ceilings` the chance of straying as far
-    as its design point. `whitening` takes G y + g less its mean to zeta.
+    as its likeliest violation. `whitening` takes G y + g less its mean to zeta.
     """
 
     def __init__(
@@ -46,17 +45,15 @@ class Violations:
             self.chances = self.ceilings = np.sum(tails[0] - tails[1], axis=0)[:, 0]
             return
         self.chances, self.ceilings = np.zeros((2, len(means)))
-        size = max(1, 2**20 // (TRIALS * self.rank * means.shape[1]))  # bounds the memory
-        blocks = np.array_split(everything, -(-len(means) // size))
-        found = [design_points(constraint, means[b], self._factors[b], bounds[b]) for b in blocks]
-        directions, distances = (np.concatenate(part) for part in zip(*found, strict=True))
-        squares = np.minimum(distances, 100) ** 2
-        least = squares.min(axis=1)
-        self.ceilings = special.chdtrc(self.rank, least)
-        for block in blocks:
-            cells = block[(least[block] < least.min() + NEGLIGIBLE) & (self.ceilings[block] > 0)]
-            if cells.size:
-                self._fit(cells, directions[cells], squares[cells], rng)
+        count = TRIALS * self.rank
+        for cells in np.array_split(everything, 1 + means.size * count // BLOCK):
+            parts = constraint, means[cells], self._factors[cells], bounds[cells]
+            self._shapes[cells], squares = likeliest_violations(*parts)
+            normal = rng.standard_normal((len(cells), count, self.rank))
+            lines, density = self._directions(cells, normal, np.arange(count) < EVEN_SHARE * count)
+            near, far = self._tails(cells, lines)
+            self.chances[cells] = np.mean(np.sum(near - far, axis=0) / density, axis=1)
+            self.ceilings[cells] = special.chdtrc(self.rank, squares).clip(self.chances[cells])
 
     def draw(self, cells: Indices, points: Array) -> tuple[Array, Array]:
         """A zeta that breaks each of these cells, from points (samples, 2 + rank) of the unit cube.
@@ -74,30 +71,6 @@ class Violations:
         t = np.sqrt(special.chdtri(self.rank, 2 * np.minimum(tail, 1 - tail)))
         t = np.where(back == (tail > 0.5), t, -t)
         return t[:, None] * directions[:, 0], chances.sum(axis=0) / density[:, 0]
-
-    def _fit(self, cells: Indices, found: Array, squares: Array, rng: np.random.Generator) -> None:
-        """Shape the cells' angular Gaussians, from the directions (cells, starts, rank) found."""
-        eye, count = np.eye(self.rank), TRIALS * self.rank
-        if isinstance(self._constraint, Zones):
-            parts = self._means[cells], self._factors[cells], self._bounds[cells]
-            self._shapes[cells] = compressed(zone_moments(self._constraint, *parts))
-        else:
-            stretches = np.sqrt(special.softmax(-squares / 2, axis=1) * squares)
-            self._shapes[cells] = compressed(eye, found.mT * stretches[:, None])
-        even = np.arange(count) < EVEN_SHARE * count
-        for _ in range(ROUNDS):
-            normal = rng.standard_normal((len(cells), count, self.rank))
-            directions, density = self._directions(cells, normal, even)
-            near, far = self._tails(cells, directions)
-            weights = np.sum(near - far, axis=0) / density
-            self.chances[cells] = (self.chances[cells] + weights.mean(axis=1)) / 2
-
-            # A step of Tyler's estimator, trusted as far as the weights are spread over many lines.
-            shares = weights / nonzero_or(weights.sum(axis=1, keepdims=True))
-            white = normalized(directions @ np.linalg.inv(self._shapes[cells]).mT)
-            doubt = 2 * self.rank * np.sum(shares**2, axis=1)[:, None, None]
-            fitted = (self.rank * white.mT * shares[:, None] @ white + doubt * eye) / (1 + doubt)
-            self._shapes[cells] @= np.linalg.cholesky(np.where(doubt > 0, fitted, eye))
 
     def _directions(self, cells: Indices, normal: Array, even: Mask) -> tuple[Array, Array]:
         """Directions (cells, lines, rank), and their density relative to an even spread."""
