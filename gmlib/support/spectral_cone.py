@@ -9,16 +9,18 @@ from scipy import sparse
 
 from gmlib.support.affine import Affine
 
+Scale = cp.Expression | None
+
 
 def spectral_norm_at_most(matrices: Affine, bounds: cp.Expression) -> list[cp.Constraint]:
     """||F||_2 <= t for each F of a stack (count, p, c), and its t in `bounds` (count,)."""
     if 1 in matrices.shape[1:]:
         return [cp.SOC(bounds, matrices.rows(), axis=1)]
-    return [matrix_inequality(matrices, (), bounds, bounds)]
+    return [matrix_inequality((), bounds, matrices, bounds)]
 
 
 def matrix_inequality(
-    F: Affine, terms: Sequence[Affine], t: cp.Expression | None, s: cp.Expression | None = None
+    terms: Sequence[Affine], t: Scale, F: Affine | None = None, s: Scale = None
 ) -> cp.Constraint:
     """F F' / s + sum C <= t I, for each F of a stack (count, p, c). By default t is 0 and s is 1.
 
@@ -29,6 +31,8 @@ def matrix_inequality(
     [[S_j, F_j], [F_j', s I]] >= 0 and sum_j S_j = t I - sum C, which says the same. An F_j that is
     always zero, such as the columns of noise that is yet to come, gets no block.
     """
+    if F is None:
+        F = terms[0].constant(np.zeros((terms[0].shape[0], terms[0].shape[-1], 0)))
     count, p, columns = F.shape
     width = min(columns, max(p, 4))
     nonzero = (F.offset != 0) | (np.diff(F.matrix.indptr) > 0).reshape(F.shape)

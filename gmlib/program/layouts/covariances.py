@@ -225,4 +225,4 @@ class CovarianceMoments(AffineMoments):
         parts, tied = [self.layout.rest(on, kernel, step, G)], G @ self.of(on)[kernel, step, :, 1:]
         if self.layout.sensitivity and on != "control":
             parts.append(self.layout.sensitivity.added(kernel, step, G))
-        return matrix_inequality(tied.side_by_side(), parts, most)
+        return matrix_inequality(parts, most, tied.side_by_side())

@@ -37,8 +37,8 @@ class MeanMoments(AffineMoments):
         # As with the covariances, the tangent of the square root at r. The ratio is to r.
         ratio, G = cp.Variable(len(r)), G / nonzero_or(r)[:, None, None]
         rules = [] if grows.all() else [ratio[~grows] == 1]
-        where = kernel[grows, None], step[grows, None], G[grows, None]
-        return cp.multiply(r, ratio), [*rules, self.within(on, *where, 2 * ratio[grows] - 1)]
+        squares = self.squares(on, kernel[grows], step[grows], G[grows])
+        return cp.multiply(r, ratio), [*rules, matrix_inequality(squares, 2 * ratio[grows] - 1)]
 
     def pooled_spread_at_most(
         self, step: int, G: Array, pools: Sequence[tuple[Indices, Array]], limit: cp.Expression
@@ -47,25 +47,14 @@ class MeanMoments(AffineMoments):
         if self.sensitivity is None:
             return []
         each = ((pool[None], np.sqrt(shares)[:, None, None] * G[pool]) for pool, shares in pools)
-        most = (2 * limit - 1) * np.ones(1)
-        return [
-            self.within("state", pool, 0 * pool + step, rows[None], most) for pool, rows in each
-        ]
+        squares = (self.squares("state", pool, 0 * pool + step, rows[None]) for pool, rows in each)
+        return [matrix_inequality(terms, (2 * limit - 1) * np.ones(1)) for terms in squares]
 
-    def within(
-        self,
-        on: str,
-        kernel: Indices,
-        step: Indices,
-        G: Array,
-        most: cp.Expression,
-        Y: Affine | None = None,
-    ) -> cp.Constraint:
-        """Along the second axis, the covariances of G x and Y Y' sum to at most `most` I."""
+    def squares(self, on: str, kernel: Indices, step: Indices, G: Array) -> list[Affine]:
+        """The terms of the covariance of each G y."""
         F = G @ self.of(on).offset[kernel, step, :, 1:]
-        parts = [self.states.constant(F @ F.mT)]
-        parts += [self.sensitivity.added(kernel, step, G)] if self.sensitivity else []
-        return matrix_inequality(parts[0][:, 0, :, :0] if Y is None else Y, parts, most)
+        growth = [self.sensitivity.added(kernel, step, G)] if self.sensitivity else []
+        return [self.states.constant(F @ F.mT), *growth]
 
 
 class Means(Layout):

@@ -98,7 +98,7 @@ class NoiseGrowth:
         if spreads is not None:
             Y = spreads[0].image(kernel, step, spreads[1][kernel, step, -m:] / unit[:, None])
             change += (Y - before[..., 1:] @ before[..., 1:].mT)[:, a, b].flat()
-        self.rules.append(matrix_inequality(d, [-1.0 * Q], None))  # d d' <= Q
+        self.rules.append(matrix_inequality([-1.0 * Q], None, d))  # d d' <= Q
         self.penalty = TIGHTNESS * cp.sum(Q[:, np.arange(m), np.arange(m)].flat()) / len(step)
         each = B[:, :, None] @ effects @ B[:, :, None].mT
         self._add(each, np.repeat(burns[..., None], len(a), axis=-1), change)

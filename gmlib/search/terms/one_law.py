@@ -15,6 +15,7 @@ from gmlib.program.assembly import Program
 from gmlib.program.layouts.means import MeanMoments
 from gmlib.program.subproblem import Term
 from gmlib.support.linalg import Array
+from gmlib.support.spectral_cone import matrix_inequality
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,6 @@ def _on_the_whole(rows: GoalRows, moments: MeanMoments, program: Program) -> Non
         columns = ((shares * goal.scaling) @ misses[..., None])[None].side_by_side()
         where = kernel, 0 * kernel + goal.step, (shares * goal.whitening)[None]
         most = (2 * rows.limit - 1) * np.ones(1)
-        program.rules.append(moments.within("state", *where, most, columns))
+        program.rules.append(matrix_inequality(moments.squares("state", *where), most, columns))
     rows.miss = (1 / rows.unit.max(axis=0)) * (weights[None] @ misses)
     rows.goal = replace(goal, pools=[])
