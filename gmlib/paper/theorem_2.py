@@ -46,7 +46,8 @@ class ChanceRows:
 def chance_constraint(moments: AffineMoments, rows: ChanceRows) -> list[cp.Constraint]:
     """The conditions of Theorem 2. The last one is that on the bound."""
     where, rules = (rows.cells.on, rows.kernel, rows.step), list[cp.Constraint]()
-    left = rows.cells.size_expression(moments.mean(*where, rows.G) + rows.g)  # size(G mu + g)
+    # size(G mu + g)
+    left = rows.cells.geometry.size_expression(moments.mean(*where, rows.G) + rows.g)
     for tail, margin in zip(rows.cells.tails, rows.margins, strict=True):
         spread, cones = moments.spread(*where, rows.G[:, tail.rows])  # ||G Sigma^(1/2)||
         if rows.noise.any():  # beyond the paper: an independent part, which no policy changes

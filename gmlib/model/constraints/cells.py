@@ -7,7 +7,6 @@ from functools import partial
 from itertools import zip_longest
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from gmlib.model.constraints import obstacle
@@ -15,7 +14,6 @@ from gmlib.model.constraints.chance import MAX_RISK, ChanceConstraint, HalfPlane
 from gmlib.model.constraints.outputs import Output, takes_control
 from gmlib.model.moments import Moments
 from gmlib.support import linalg
-from gmlib.support.affine import Affine
 from gmlib.support.linalg import Array, Indices, Mask, nonzero_or, spectral_norm
 
 _PLANE = HalfPlanes(1, 0, risk=0.5)
@@ -134,10 +132,6 @@ class Cells:
     def size(self, images: Array) -> Array:
         """The function of G y + g that is bounded."""
         return self.geometry.size(images)
-
-    def size_expression(self, images: Affine) -> cp.Expression:
-        """`size` in cvxpy."""
-        return self.geometry.size_expression(images)
 
     def totals(self, values: Array | Mask) -> Array:
         """The weighted sum over each kernel's cells that share a budget: (kernels, budgets, 1)."""

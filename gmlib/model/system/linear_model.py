@@ -99,16 +99,14 @@ class LinearModel:
 
     fly = propagate  # its name in earlier releases
 
-    def noise_columns(self, gains: Array) -> tuple[Array, Array]:
-        """The noise's part of the factors of x and u, if that of u is `gains` times that of x."""
-        (horizon, n, m), d = self.shape, self.D.shape[-1]
+    def noise_columns(self, gains: Array) -> Array:
+        """The noise's part of the factor of x, if that of u is `gains` times it."""
+        (horizon, n, _), d = self.shape, self.D.shape[-1]
         states = np.zeros((len(gains), horizon + 1, n, horizon * d))
-        controls = np.zeros((len(gains), horizon, m, horizon * d))
         for k in range(horizon if d else 0):
-            controls[:, k] = gains[:, k] @ states[:, k]
-            states[:, k + 1] = self.advance(k, states[:, k], controls[:, k], mean=False)
+            states[:, k + 1] = self.advance(k, states[:, k], gains[:, k] @ states[:, k], mean=False)
             states[:, k + 1, :, k * d : (k + 1) * d] = self.D[:, k]
-        return states, controls
+        return states
 
     def spread(self, start: Array, gains: Array) -> Array:
         """A square factor of each state's covariance under u = gains x, from the factor `start`.
@@ -140,7 +138,7 @@ class LinearModel:
         Only if `joint` does each disturbance keep a column of its own through all the steps.
         """
         if joint or not self.D.size:
-            noise = self.noise_columns(gains)[0]
+            noise = self.noise_columns(gains)
         else:
             noise = self.spread(np.zeros((len(gains), self.shape[1], 0)), gains)
         pairs = (states, noise), (controls, gains @ noise[:, :-1])

@@ -49,7 +49,8 @@ class Paths:
         if disturbances:
             if model.D.shape[-1] > n:  # only D D' matters
                 model = replace(model, D=root(model.D @ model.D.mT))
-            noise = model.noise_columns(subproblem.reference.gains)
+            x = model.noise_columns(gains := subproblem.reference.gains)
+            noise = x, gains @ x[:, :-1]
             self._origin = [np.concatenate([self._origin[i], noise[i]], -1) for i in (0, 1)]
             owner, w = np.indices((count, noise[0].shape[-1])).reshape(2, -1)
             kernel, column = np.r_[kernel, owner], np.r_[column, 1 + factors.rank + w]
