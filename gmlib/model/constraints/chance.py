@@ -167,7 +167,36 @@ class SharedFields(ChanceConstraint):
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class HalfPlanes(SharedFields):
+class Polytope(SharedFields):
+    """A constraint on the set a y <= b, to stay in or to stay out of."""
+
+    a: Array
+    b: Array
+
+    @inputs.labelled(a="fy", b="kf")
+    def __init__(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        on: On = "state",
+        *,
+        risk: float,
+        steps: ArrayLike | None = None,
+        name: str | None = None,
+        scope: str = "path",
+        tails: str = "gaussian",
+        between: int = 0,
+    ) -> None:
+        a, b = geometry.as_planes(a, b)
+        inputs.store(self, a=a, b=b)
+        super().__init__(on, risk, steps, name, scope, tails, between=between, varies=b.ndim == 2)
+
+    def __repr__(self) -> str:
+        return self._describe(display.count(len(self.a), "plane"))
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class HalfPlanes(Polytope):
     r"""A chance constraint that keeps the state or the control inside a polytope.
 
     .. math:: P\left[a_j^\top y_k \le b_j \text{ for all } j, k\right] \ge 1 - \text{risk}
@@ -208,27 +237,6 @@ class HalfPlanes(SharedFields):
     HalfPlanes(2 planes, on='state', risk=0.01, name='speed')
     """
 
-    a: Array
-    b: Array
-
-    @inputs.labelled(a="fy", b="kf")
-    def __init__(
-        self,
-        a: ArrayLike,
-        b: ArrayLike,
-        *,
-        on: On = "state",
-        risk: float,
-        steps: ArrayLike | None = None,
-        name: str | None = None,
-        scope: str = "path",
-        tails: str = "gaussian",
-        between: int = 0,
-    ) -> None:
-        a, b = geometry.as_planes(a, b)
-        inputs.store(self, a=a, b=b)
-        super().__init__(on, risk, steps, name, scope, tails, between=between, varies=b.ndim == 2)
-
     def faces(self, dimension: int) -> tuple[Array, Array, Array]:
         a, b = geometry.planes_in(self.a, self.b, dimension)
         return a[:, None, :], np.zeros((len(a), 1)), b
@@ -247,9 +255,6 @@ class HalfPlanes(SharedFields):
 
     def eased(self, amounts: Array) -> HalfPlanes:
         return replace(self, b=display.moved(self.b, amounts))
-
-    def __repr__(self) -> str:
-        return self._describe(display.count(len(self.a), "plane"))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
 from gmlib.model.constraints import geometry, obstacle
-from gmlib.model.constraints.chance import On, SharedFields
+from gmlib.model.constraints.chance import On, Polytope, SharedFields
 from gmlib.model.distributions.gaussian import Distribution
 from gmlib.support import display, inputs
 from gmlib.support.affine import Affine
@@ -211,7 +211,7 @@ class KeepOut(Zones):
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class KeepOutPolytope(Zones):
+class KeepOutPolytope(Polytope, Zones):
     r"""A chance constraint that keeps the state or the control out of one polytope.
 
     .. math:: P\left[\text{for all } k, \; a_j^\top y_k \ge b_j \text{ for some } j\right]
@@ -257,27 +257,6 @@ class KeepOutPolytope(Zones):
     KeepOutPolytope(4 planes, on='state', risk=0.01)
     """
 
-    a: Array
-    b: Array
-
-    @inputs.labelled(a="fy", b="kf")
-    def __init__(
-        self,
-        a: ArrayLike,
-        b: ArrayLike,
-        on: On = "state",
-        *,
-        risk: float,
-        steps: ArrayLike | None = None,
-        name: str | None = None,
-        scope: str = "path",
-        tails: str = "gaussian",
-        between: int = 0,
-    ) -> None:
-        a, b = geometry.as_planes(a, b)
-        inputs.store(self, a=a, b=b)
-        super().__init__(on, risk, steps, name, scope, tails, between=between, varies=b.ndim == 2)
-
     def faces(self, dimension: int) -> tuple[Array, Array, Array]:
         a, b = geometry.planes_in(self.a, self.b, dimension)
         lengths = np.linalg.norm(a, axis=1)
@@ -316,6 +295,3 @@ class KeepOutPolytope(Zones):
 
     def eased(self, amounts: Array) -> KeepOutPolytope:
         return replace(self, b=display.moved(self.b, amounts * np.linalg.norm(self.a, axis=1), -1))
-
-    def __repr__(self) -> str:
-        return self._describe(display.count(len(self.a), "plane"))
