@@ -13,7 +13,6 @@ import numpy as np
 from scipy import special
 
 from gmlib.model.constraints.cells import Cells
-from gmlib.policy import Policy
 from gmlib.solution import Solution
 from gmlib.support import inputs
 from gmlib.support.linalg import Array, Indices
@@ -100,7 +99,7 @@ def joint_risk(
     rng = inputs.as_generator(seed)
     with np.errstate(divide="ignore", invalid="ignore"):  # a line can be a point, or hit an apex
         return tuple(
-            _risk(solution.policy, cells, count, rng)
+            _risk(solution, cells, count, rng)
             if solution.problem.linear and not cells.output
             else _simulated(solution, c, directions, rng)
             for c, cells in enumerate(solution.problem.cells)
@@ -117,10 +116,11 @@ def _simulated(solution: Solution, c: int, size: int, rng: np.random.Generator) 
 class _Kernel:
     """One kernel's runs under one constraint. Its cells are numbered by step, then by face."""
 
-    def __init__(self, policy: Policy, index: int, cells: Cells, rng: np.random.Generator) -> None:
-        self.cells, self.weights = cells, policy.kernels.weights[index] * cells.weights.ravel()
-        self.deviations = Deviations.of(policy, index, cells.on)
-        means = np.matvec(cells.G, self.deviations.means[cells.steps, None]) + cells.g
+    def __init__(self, solution: Solution, i: int, cells: Cells, rng: np.random.Generator) -> None:
+        self.cells, self.weights = cells, solution._moments.weights[i] * cells.weights.ravel()
+        self.deviations = Deviations.of(solution.policy, i, cells.on)
+        self.means = solution._moments.of(cells.on)[i, cells.steps, :, 0]
+        means = np.matvec(cells.G, self.means[:, None]) + cells.g
         own = cells.G @ self.deviations.factors[cells.steps, None]
         factors = np.concatenate([own, cells.scatter], axis=-1)
         self.violations = Violations(cells, np.concatenate(means), np.concatenate(factors), rng)
@@ -147,7 +147,7 @@ class _Kernel:
         xi += deviations.gradients(steps[places], np.vecmat(change, G))
         zeta += np.vecmat(change, S)
 
-        paths = (deviations.means + deviations.propagate(xi))[:, steps].swapaxes(0, 1)
+        paths = (self.means[part] + deviations.propagate(xi)[:, steps]).swapaxes(0, 1)
         images = (paths[:, None] @ cells.G[part].mT).transpose(2, 0, 1, 3) + cells.g[part]
         if zeta.size:  # a run meets one kernel at each step, and has the chosen one at its own
             below = cells.weights.cumsum(axis=1)[rows, faces]
@@ -159,8 +159,8 @@ class _Kernel:
         return self.weights[chosen] * weights / broken.sum(axis=(1, 2))
 
 
-def _risk(policy: Policy, cells: Cells, count: int, rng: np.random.Generator) -> JointRisk:
-    kernels = [_Kernel(policy, int(i), cells, rng) for i in np.flatnonzero(policy.kernels.weights)]
+def _risk(solution: Solution, cells: Cells, count: int, rng: np.random.Generator) -> JointRisk:
+    kernels = [_Kernel(solution, i, cells, rng) for i, live in enumerate(solution._live) if live]
     width = 3 + max(k.violations.rank + min(k.deviations.dimension, SOBOL_DRAWS) for k in kernels)
     seed = int(rng.integers(2**63))  # the same points at every step, which sharpens the comparison
 
@@ -193,7 +193,7 @@ def _estimate(
     shares = chances / (chances.sum() or 1) + DEFENSIVE_SHARE * (ceilings / ceilings.sum())
     shares = shares.ravel() / shares.sum()
     live = np.flatnonzero(shares)
-    entries = cells.g.size + kernels[0].deviations.dimension + kernels[0].deviations.means.size
+    entries = cells.g.size + kernels[0].deviations.dimension + kernels[0].deviations.H[..., 0].size
     size = max(16, 2**21 // entries) if row is None else 4096  # bounds the memory
 
     means, count = [], 0

@@ -16,9 +16,8 @@ from gmlib.support.linalg import Array, Indices, compressed, root
 
 @dataclass(frozen=True, eq=False)
 class Deviations:
-    """y_k = means[k] + H_k z_k, where z_0 = start xi_0 and z_{k+1} = F_k z_k + E_k xi_{k+1}."""
+    """y_k less its mean is H_k z_k, where z_0 = start xi_0 and z_{k+1} = F_k z_k + E_k xi_{k+1}."""
 
-    means: Array  # (steps, y)
     H: Array  # (steps, y, z)
     start: Array  # (z, draws)
     F: Array  # (steps - 1, z, z)
@@ -33,18 +32,14 @@ class Deviations:
         z holds the initial departure and the run without noise, then the controller's eta if
         there is noise, then the filter's error if there is navigation.
         """
-        model, gains = policy.model.of(kernel), policy.gains[kernel]
-        (horizon, n, _), mean = model.shape, policy.kernels.means[kernel]
-        planned = policy.feedforward + policy.offsets[kernel]
-        planned = (planned + gains @ (mean - policy.centers[kernel]))[None, ..., None]
-        states, controls = model.propagate(mean[None, :, None], lambda k, _: planned[:, k])
-
+        model, gains = policy.model, policy.gains[kernel]
+        (horizon, n, _), own = model.shape, kernel % len(model.A)
         if D is None:
             assert isinstance(policy.system, LinearSystem)
             D = policy.system.model(horizon).D[0]
         parts = 4 if policy.navigation is not None else 3 if D.size else 2
         departure, noise_free, *noisy = np.eye(parts * n).reshape(parts, n, -1)  # these pick from z
-        A, B, K = model.A[0], model.B[0], gains @ departure
+        A, B, K = model.A[own], model.B[own], gains @ departure
         start = (departure + noise_free).T @ root(policy.kernels.covariances[kernel])
         F = departure.T @ departure + noise_free.T @ (A @ noise_free + B @ K)
         E = np.zeros((horizon, parts * n, 0))
@@ -55,18 +50,18 @@ class Deviations:
             E = eta.T @ D
         if policy.navigation is not None:
             # The filter moves the part L C of its error into the estimate, and L of sensor noise.
-            (eta, error), sensors, L = noisy, policy.model.sensors, policy.model.kalman_gains
+            (eta, error), sensors, L = noisy, model.sensors, model.kalman_gains
             assert sensors is not None
-            C, noise = sensors.C[kernel % len(L)], policy.navigation.noise_factors(horizon)
-            moved = (eta - error).T @ L[kernel % len(L)]
+            C, noise = sensors.C[own], policy.navigation.noise_factors(horizon)
+            moved = (eta - error).T @ L[own]
             shared = error.T + moved @ C
             F = F + shared @ A @ error
             E = np.concatenate([shared @ D, moved @ noise], axis=-1)
             start = np.hstack([start, error.T @ root(policy.navigation.initial_error)])
         if on == "control":
-            return cls(controls[0, ..., 0], K, start, F[:-1], E[:-1])
+            return cls(K, start, F[:-1], E[:-1])
         H = np.broadcast_to(sum(noisy, noise_free), (horizon + 1, *noise_free.shape))
-        return cls(states[0, ..., 0], H, start, F, E)
+        return cls(H, start, F, E)
 
     @property
     def dimension(self) -> int:
@@ -83,8 +78,8 @@ class Deviations:
 
     def at(self, step: int) -> "Deviations":
         """One step alone."""
-        eye, none = np.eye(self.means.shape[1])[None], np.zeros((0, 0, 0))
-        return Deviations(self.means[[step]], eye, self.factors[step], none, none)
+        eye, none = np.eye(self.H.shape[1])[None], np.zeros((0, 0, 0))
+        return Deviations(eye, self.factors[step], none, none)
 
     def propagate(self, xi: Array) -> Array:
         """y less its mean, (samples, steps, y), for draws (samples, dimension)."""

@@ -23,8 +23,8 @@ class Twin(Plant):
             self._execution = root(gates.covariance(predicted.controls))
             errors = policy.model.B @ self._execution * self.problem.controlled[:, None, None]
             D = np.concatenate([D, errors], axis=-1)
-        each = (Deviations.of(policy, i, "state", D[i]) for i in range(len(D)))
-        states = np.array([np.concatenate([d.means[..., None], d.factors], axis=-1) for d in each])
+        factors = [Deviations.of(policy, i, "state", D[i]).factors for i in range(len(D))]
+        states = np.concatenate([predicted.states[..., :1], factors], axis=-1)
         self.moments = Moments(predicted.weights, states, predicted.controls[..., :1])
 
     def execute(self, k: int, u: Array, z: Array, kernels: Indices) -> Array:

@@ -61,12 +61,6 @@ class LinearModel:
         assert self.filter_gains is not None
         return self.filter_gains.reshape(-1, *self.filter_gains.shape[-3:])
 
-    def of(self, kernel: int) -> "LinearModel":
-        """The model of one kernel."""
-        parts = self.A, self.B, self.drift, self.D
-        A, B, drift, D = (part[[kernel % len(part)]] for part in parts)
-        return LinearModel(A, B, drift, D)
-
     def controlled_on(self, steps: Mask) -> "LinearModel":
         """The model in which a control acts on these steps only."""
         return self if steps.all() else replace(self, B=self.B * steps[:, None, None])
