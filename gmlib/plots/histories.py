@@ -83,7 +83,8 @@ def state_histories(
     >>> [ax.get_ylabel() for ax in panels]
     ['position', 'speed']
     """
-    return _histories(solution, runs, "state", coordinates, labels, centered, legend, axes)
+    view = View(solution, coordinates, None, labels, None, "state")
+    return _histories(view, runs, centered, legend, axes)
 
 
 def control_histories(
@@ -145,7 +146,8 @@ def control_histories(
     >>> ax.get_ylabel()
     'force'
     """
-    return _histories(solution, runs, "control", coordinates, labels, centered, legend, axes)
+    view = View(solution, coordinates, None, labels, None, "control")
+    return _histories(view, runs, centered, legend, axes)
 
 
 def margins(
@@ -230,18 +232,10 @@ def margins(
 
 
 def _histories(
-    solution: Solution,
-    runs: Runs | None,
-    on: str,
-    coordinates: Coordinates,
-    labels: Sequence[str] | None,
-    centered: bool,
-    legend: bool,
-    axes: Panels | None,
+    view: View, runs: Runs | None, centered: bool, legend: bool, axes: Panels | None
 ) -> NDArray[Any]:
-    problem, timeline = solution.problem, Timeline(solution.problem, on)
-    sizes = range(1, 1 + problem.shape[1 if on == "state" else 2])
-    view = View(solution, coordinates, None, labels, sizes, on)
+    solution, problem, on = view.solution, view.solution.problem, view.on
+    timeline = Timeline(problem, on)
     runs = None if runs is None else kernels.checked_runs(solution, runs)
     panels, weights = style.panels(axes, len(view.coordinates)), view.laws[0].weights
     means = np.array([law.means for law in view.laws]).T  # (coordinates, kernels, steps)

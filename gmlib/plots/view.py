@@ -24,7 +24,7 @@ PADDING = 0.08  # of the width on each side, which keeps markers and ellipses cl
 
 
 class View:
-    """`sizes` are the numbers of coordinates that it may have. By default it takes the most.
+    """`sizes` are the numbers of coordinates that it may have, or None for any. It takes the most.
 
     It is `on` the "state", the "control", or the coordinates G x of a waypoint.
     """
@@ -35,15 +35,16 @@ class View:
         coordinates: Coordinates,
         limits: Limits,
         labels: Sequence[str] | None,
-        sizes: Sequence[int] = (1, 2),
+        sizes: Sequence[int] | None = (1, 2),
         on: str | Waypoint = "state",
     ) -> None:
-        system, self._problem, self._on = solution.problem.system, solution.problem, on
+        system, self.solution, self.on = solution.problem.system, solution, on
         self.laws = solution.states if on == "state" else solution.controls
         names = system.state_names if on == "state" else system.control_names
         if isinstance(on, Waypoint):
             self.laws, names, on = (marks.law_of(on),), _names(on, solution.problem), "output"
         n, self._extent = self.laws[0].dimension, extent(self.laws)
+        sizes = sizes or range(1, 1 + n)
         chosen = range(min(n, max(sizes))) if coordinates is None else coordinates
         chosen = [
             _index(each, names, on) if isinstance(each, str) else each
@@ -76,13 +77,13 @@ class View:
 
     def regions(self, problem: Problem, coordinates: list[int] | None = None) -> list[Region]:
         """A problem's constraints in this view, or in some of its coordinates."""
-        if problem.shape[1] != self._problem.shape[1]:
+        if problem.shape[1] != self.solution.problem.shape[1]:
             raise ValueError("shade must be a problem with as many states as the solution's")
         scale = nonzero_or(np.abs(self._extent).max(axis=0))
         return [
             Region(problem, index, coordinates or self.coordinates, scale)
             for index, constraint in enumerate(problem.constraints)
-            if self._on == ("state" if callable(constraint.on) else constraint.on)
+            if self.on == ("state" if callable(constraint.on) else constraint.on)
         ]
 
     def shade(self, ax: Axes, regions: list[Region], step: int | None = None) -> list[str]:
@@ -105,9 +106,9 @@ class View:
 
     def _window(self, reached: Array, *wanted: Array) -> Array:
         """It holds the points that are reached, and the target unless that is far wider."""
-        if self._on != "state":
+        if self.on != "state":
             return window(reached[:, self.coordinates])
-        target = marks.target(self._problem, self.coordinates).ends()
+        target = marks.target(self.solution.problem, self.coordinates).ends()
         return window(reached[:, self.coordinates], np.vstack([target, *wanted]))
 
 
