@@ -26,9 +26,11 @@ _SAFEST = {"tol_feas": 1e-10, "max_step_fraction": 0.8, "equilibrate_enable": Fa
 _EXACT_ATTEMPTS = [_CLARABEL, _CLARABEL | _SAFER, _CLARABEL | _SAFEST]
 _SCS_ATTEMPTS = [{"eps_abs": eps, "eps_rel": eps} for eps in (1e-7, 1e-8, 1e-9)]
 ATTEMPTS = 3  # one for each of those settings
-# An exact program first does without the refinement of each linear solve, and has to reach the full
-# accuracy so. The refinement is much of the time of a small program, which IRA solves often.
-_UNREFINED = _CLARABEL | {"iterative_refinement_enable": False} | dict.fromkeys(_ALMOST, 1e-8)
+# A small, exact program is in its own units already. So it first does without the solver's scaling,
+# which adds a sixth to IRA's iterations, and without the refinement of each linear solve, which is
+# much of their time. It has to reach the full accuracy so.
+_PLAIN = {"equilibrate_enable": False, "iterative_refinement_enable": False}
+_QUICK = _CLARABEL | _PLAIN | dict.fromkeys(_ALMOST, 1e-8)
 # For one iteration on covariances, whose result is good to 1e-4 at best.
 _ROUGH = _CLARABEL | {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6} | dict.fromkeys(_ALMOST, 1e-4)
 _ROUGH_ATTEMPTS = [
@@ -67,7 +69,7 @@ class Solver:
     def quick(self) -> "Solver":
         """This solver with the settings for the paper's own program."""
         other = copy(self)
-        other._attempts = [_UNREFINED, *_EXACT_ATTEMPTS[1:]]
+        other._attempts = [_QUICK, *_EXACT_ATTEMPTS[1:]]
         return other
 
     def rough(self) -> "Solver":
