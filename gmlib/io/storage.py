@@ -1,7 +1,7 @@
 """Solutions as .npz files, with no pickle. docs/files.md gives the layout.
 
-The keys are the names of the dataclasses' fields. Renaming a field changes the format: raise
-VERSION, and migrate the older keys in `_rebuild`.
+The keys are the names of the dataclasses' fields. A new field needs a default, which older files
+take, and a higher VERSION. Renaming a field also needs a migration of the older keys in `_rebuild`.
 """
 
 import zipfile
@@ -39,40 +39,8 @@ from gmlib.verification import recheck
 from gmlib.verification.flown import Flown
 
 FORMAT, VERSION = "gmlib.Solution", 4
-# What each version added to each class. In an older file, these take their defaults.
-ADDED: dict[int, dict[str, tuple[str, ...]]] = {
-    2: {
-        "LinearSystem": ("drift", "dt", "state_names", "control_names", "time_name"),
-        "HalfPlanes": ("scope", "tails"),
-        "NormBound": ("scope", "tails"),
-        "FuelCost": ("quantile",),
-        "Problem": ("waypoints", "target_coordinates", "navigation"),
-        "Policy": ("navigation", "linearization"),
-    },
-    3: {
-        "QuadraticCost": ("reference",),
-        "FuelCost": ("weights",),
-        "Problem": ("control_steps", "execution_error"),
-        "Navigation": ("steps",),
-        "LinearModel": ("sensors",),
-        "Fingerprint": ("measurements",),
-    },
-    4: {
-        "Flown": ("risk_bounds", "names", "waypoints", "fuels", "function_cost"),
-        **dict.fromkeys(
-            ("HalfPlanes", "NormBound", "Cone", "KeepOut", "KeepOutPolytope"), ("between",)
-        ),
-        "LinearSystem": ("rates",),
-        "QuadraticCost": ("terminal",),
-        "Problem": ("duration",),
-        "Policy": ("one_law",),
-        "Fingerprint": ("values",),
-        "Unsaved": ("outputs", "takes_control"),
-    },
-}
-# What a file holds, with the version that first held it.
-CONTENTS = dict.fromkeys(("problem", "policy", "cost", "history", "allocation"), 1)
-CONTENTS |= {"lower_bound": 1, "solves": 1, "sides": 2, "flown": 2, "fingerprint": 2, "fits": 4}
+CONTENTS = ("problem", "policy", "cost", "history", "allocation", "lower_bound", "solves")
+SINCE_ADDED: dict[str, Any] = {"sides": (), "flown": None, "fingerprint": None, "fits": ()}
 CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
@@ -91,7 +59,7 @@ def write(path: str | PathLike[str], **contents: object) -> None:
     if Path(path).suffix.lower() == ".mat":
         raise ValueError("path ends in .mat, but save writes .npz; export_mat writes .mat")
     arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    for name in CONTENTS:
+    for name in (*CONTENTS, *SINCE_ADDED):
         arrays |= _flatten(name, contents[name])
     if contents["log"] is not None:  # a reader that does not know the table can do without it
         arrays["iterations"] = contents["log"]
@@ -117,9 +85,8 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
             "if the file is newer, upgrade gmlib"
         )
     try:
-        names = (name for name, since in CONTENTS.items() if since <= int(version))
-        contents: dict[str, Any] = {"sides": (), "flown": None, "fits": ()}
-        contents |= {name: _rebuild(name, arrays) for name in names}
+        contents = {name: _rebuild(name, arrays) for name in CONTENTS}
+        contents |= SINCE_ADDED | _parts("", list(SINCE_ADDED), arrays)
         if (log := arrays.get("iterations")) is not None:
             contents["log"] = np.array([Row(*row) for row in log.tolist()], TABLE)
         checked = (contents[name] for name in ("policy", "cost", "allocation", "sides", "flown"))
@@ -178,9 +145,14 @@ def _rebuild(key: str, arrays: dict[str, Any]) -> Any:
         return None
     if kind == "tuple":
         return tuple(_rebuild(f"{key}/{i}", arrays) for i in range(arrays[f"{key}/length"]))
-    later = [ADDED[version].get(kind, ()) for version in ADDED if version > arrays["version"]]
-    names = (name for name in _names(CLASSES[kind]) if not any(name in added for added in later))
-    parts = {name: _rebuild(f"{key}/{name}", arrays) for name in names}
+    parts = _parts(f"{key}/", _names(CLASSES[kind]), arrays)
     rates = {"rates": parts.pop("rates")} if "rates" in parts else {}  # which is no argument
     store(made := CLASSES[kind](**parts), **rates)
     return made
+
+
+def _parts(prefix: str, names: list[str], arrays: dict[str, Any]) -> dict[str, Any]:
+    """Those of these names. A file of an earlier version lacks the ones that were added since."""
+    if int(arrays["version"]) < VERSION:
+        names = [name for name in names if arrays.keys() & {prefix + name, f"{prefix}{name}/type"}]
+    return {name: _rebuild(prefix + name, arrays) for name in names}

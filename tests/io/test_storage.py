@@ -79,6 +79,14 @@ def test_a_newer_foreign_or_altered_file_is_refused(path, changes, message):
         gm.load(path)
 
 
+@pytest.mark.parametrize("key", ["history", "policy/gains", "problem/horizon"])
+def test_an_older_file_may_lack_only_what_has_a_default(path, key):
+    path.write_bytes((SAVED / "solution_v1.npz").read_bytes())
+    rewrite(path, {key: None})
+    with pytest.raises(ValueError, match=f"damaged.*{key.split('/')[-1]}"):
+        gm.load(path)
+
+
 def test_other_kinds_of_file_are_refused(tmp_path):
     np.save(tmp_path / "array.npy", np.eye(2))
     (tmp_path / "text.npz").write_text("1,2,3\n")
