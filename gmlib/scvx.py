@@ -69,6 +69,7 @@ class State:
     defect_weight: float = 10.0  # w: at first, a tenth of the way may be virtual control
     penalty: float = 30.0  # tau, which exceeds most multipliers from the start
     multipliers: Array | float = 0.0  # lambda
+    correction: Array | float = 0.0  # added to the linearised defects, when a step is solved again
 
 
 class Value(NamedTuple):
@@ -123,8 +124,8 @@ class Convexification(Protocol):
     def cheap(self) -> bool:
         """Whether a second solve costs so little that it is worth a better step."""
 
-    def solve(self, state: State, correction: Array | float) -> Trial:
-        """Minimise the model of the merit, with `correction` added to the linearised defects."""
+    def solve(self, state: State) -> Trial:
+        """Minimise the model of the merit."""
 
     def about(self, step: Step) -> Self:
         """The same problem about the point of an accepted step."""
@@ -192,7 +193,7 @@ class Loop(Generic[Model]):
     def _step(self, last_change: float) -> Step:
         """Solve the convex model, and apply the ratio test."""
         model, state, settings = self.model, self.state, self.settings
-        trial, unit = model.solve(state, 0.0), model.units[0]
+        trial, unit = model.solve(state), model.units[0]
         before = np.full(3, np.inf) if model.value is None else self._merit(model.value)
         predicted, actual = self._merit(trial.predicted), self._merit(trial.actual)
         # A constant may make up most of the cost. The solver resolves no less than the second term.
@@ -202,7 +203,8 @@ class Loop(Generic[Model]):
         # A step that only the quadratic term spoils (the Maratos effect) is solved again, with the
         # error that its defects had: a second-order correction.
         if model.cheap and ratio < settings.rho[1] <= ratio + (actual - predicted)[1] / expected:
-            second = model.solve(state, trial.actual.defects - trial.predicted.defects)
+            error = trial.actual.defects - trial.predicted.defects
+            second = model.solve(replace(state, correction=error))
             if self._merit(second.actual).sum() < actual.sum():
                 trial, actual = second, self._merit(second.actual)
                 ratio = 1 - (actual - predicted).sum() / expected

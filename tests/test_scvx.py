@@ -44,10 +44,10 @@ class Program:
     def error(self):
         return np.abs(self.value.defects).max() / 1e-7
 
-    def solve(self, state, correction):
+    def solve(self, state):
         d = cp.Variable(len(self.z))
         cost = self.value.cost + slopes(self.f, self.z) @ d
-        xi = self.value.defects + slopes(self.g, self.z) @ d + correction
+        xi = self.value.defects + slopes(self.g, self.z) @ d + state.correction
         outside = cp.sum(cp.pos(self.low - self.z - d) + cp.pos(self.z + d - self.high))
         merit = cost + cp.sum(cp.multiply(state.multipliers, xi)) + state.penalty * outside
         merit += state.defect_weight / 2 * cp.sum_squares(xi)

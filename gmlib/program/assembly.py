@@ -11,7 +11,6 @@ from scipy.sparse.linalg import splu
 
 from gmlib.paper.problem_2 import GoalRows, problem_2
 from gmlib.paper.theorem_2 import ChanceRows
-from gmlib.program.layouts.layout import Layout
 from gmlib.program.solvers import DIVERGED, Solver
 from gmlib.program.subproblem import Prices, Subproblem, Term
 from gmlib.scvx import State
@@ -33,15 +32,13 @@ class Program:
     def __init__(
         self,
         solver: Solver,
-        layout: Layout,
         subproblem: Subproblem,
         working: Sequence[Mask] = (),
         back_off: float = 0.0,
         state: State = State(),  # noqa: B008
-        correction: Array | float = 0.0,
         any_risks: bool = False,
     ) -> None:
-        self.layout, self.subproblem = layout, subproblem
+        self.subproblem, self.layout = subproblem, (layout := subproblem.laid_out(solver.quadratic))
         self.state, self.back_off = state, back_off
         self.working = [mask.copy() for mask in working]
         self.goals = [GoalRows(g, layout.moments, subproblem.units.state) for g in subproblem.goals]
@@ -63,7 +60,7 @@ class Program:
         self._taken, self._largest_weight = layout.paths.size, 1.0
         self._goal_signs: list[cp.Constraint] = []  # of the goals' slacks
         self._quantiles: dict[int, list[cp.Parameter]] = {}
-        self.virtual = self._virtual_controls(correction)
+        self.virtual = self._virtual_controls()
         self._with_slacks()
         for term in sorted(subproblem.terms, key=lambda term: term.closing):
             term.add_to(self)
@@ -80,11 +77,6 @@ class Program:
         J /= np.sqrt(self._largest_weight)  # which keeps the cost and that weight as far from 1
         self._solver = solver.rough() if layout.rough else solver
         self._compiled = solver.program(J, [defects.flat() == 0, *rules, *self.rules])
-
-    @staticmethod
-    def spare(subproblem: Subproblem) -> int:
-        """How many unknowns the layout has to keep for the terms."""
-        return sum(term.variables + term.defects.size for term in subproblem.terms)
 
     def take(self, count: int) -> Affine:
         """Some of those unknowns."""
@@ -128,12 +120,10 @@ class Program:
         goals = sum(self.state.penalty - dual for dual in duals)
         return Prices(self.back_off * cells * unit, goals * unit)
 
-    def _virtual_controls(
-        self, correction: Array | float
-    ) -> dict[type[Term], tuple[Affine, Array]]:
+    def _virtual_controls(self) -> dict[type[Term], tuple[Affine, Array]]:
         """Each term's xi and its correction, with the penalty lambda' xi + w |xi|^2 / 2."""
         subproblem, found = self.subproblem, {}
-        each = subproblem.split(self.state.multipliers), subproblem.split(correction)
+        each = subproblem.split(self.state.multipliers), subproblem.split(self.state.correction)
         for term, multipliers, own in zip(subproblem.terms, *each, strict=True):
             if term.defects.size:
                 z = self.take(term.defects.size).reshaped(*term.defects.shape)

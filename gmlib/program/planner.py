@@ -37,36 +37,23 @@ class Planner:
     def __init__(self, solver: Solver, log: Log, many_risks: bool = False) -> None:
         self.solver, self.log, self._many_risks = solver, log, many_risks
         self._room, self._working, self._back_off = memory.available(), WorkingSet(), 0.0
-        self._layout: Layout | None = None
         self._program: Program | None = None
         self._last: Moments[Array] | None = None
 
-    def layout(self, subproblem: Subproblem) -> Layout:
-        """The unknowns of a subproblem, which are laid out anew only if they have to be."""
-        spare = Program.spare(subproblem)
-        if self._layout is None or not self._layout.serves(subproblem, spare):
-            self._layout = subproblem.layout(subproblem, spare, self.solver.quadratic)
-        return self._layout
-
-    def solve(
-        self,
-        subproblem: Subproblem,
-        state: State = State(),  # noqa: B008
-        correction: Array | float = 0.0,
-    ) -> Iterate:
+    def solve(self, subproblem: Subproblem, state: State = State()) -> Iterate:  # noqa: B008
         """The optimum. Raises InfeasibleError, or SolverError if every attempt fails."""
         self.log.solves += 1
         first = ROUGH_BACK_OFF if subproblem.layout.rough else FIRST_BACK_OFF
         first = first if subproblem.problem.linear else NONLINEAR_BACK_OFF
         self._back_off, attempt = self._back_off or first, 0
         self._working.start(subproblem, self._last if subproblem.problem.linear else None)
-        layout, program = self.layout(subproblem), self._program
+        program = self._program
         reusable = self._many_risks and not subproblem.terms and not subproblem.soft
         while True:
             if attempt or not reusable or program is None or not self._serves(program, subproblem):
                 self._require_room(subproblem)
-                given = self._working.masks, self._back_off, state, correction, reusable
-                program = Program(self.solver, layout, subproblem, *given)
+                given = self._working.masks, self._back_off, state, reusable
+                program = Program(self.solver, subproblem, *given)
                 self._program = program if reusable else None
             try:
                 if iterate := self._iterate(program, subproblem, min(attempt, ATTEMPTS - 1)):

@@ -114,8 +114,8 @@ class Search:
     def cheap(self) -> bool:
         return not self.subproblem.layout.frees_gains
 
-    def solve(self, state: State, correction: Array | float) -> Trial:
-        found = self.planner.solve(self.subproblem, state, correction)
+    def solve(self, state: State) -> Trial:
+        found = self.planner.solve(self.subproblem, state)
         foreseen = sum(term.foreseen(found, self.subproblem) for term in self.subproblem.terms)
         g = _joined(term.true_defects(found, self.subproblem) for term in self.subproblem.terms)
         xi, actual = _joined(found.defects.values()), Value(found.objective, g, found.violation)

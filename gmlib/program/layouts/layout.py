@@ -64,12 +64,6 @@ class Layout(ABC):
     def law(self, values: Array, goals: Sequence[Goal]) -> Law:
         """The control law for these values of the unknowns."""
 
-    def serves(self, subproblem: Subproblem, spare: int) -> bool:
-        """Whether another subproblem has the same unknowns."""
-        parts = ("layout", "model", "reference", "units", "cost")
-        same = all(getattr(subproblem, part) is getattr(self.subproblem, part) for part in parts)
-        return same and spare == self._spare
-
     def ends(self, goal: Goal) -> Affine:
         """The columns of the terminal factors that are paths, in the goal's deviations."""
         return goal.whitening @ self.moments.states[:, -1, :, 1:]

@@ -100,16 +100,14 @@ def _candidates(bounded: Search, exact: Subproblem) -> Iterator[Array]:
     # Without chance constraints a quadratic cost is linear in O, with its gradient at F = 0.
     exact = exact.with_term(Ending(np.zeros_like(factors)), cells=(), risks=(), soft=False)
     with suppress(InfeasibleError, SolverError):
-        program = Program(bounded.planner.solver, bounded.planner.layout(exact), exact)
+        program = Program(bounded.planner.solver, exact)
         program.solve((), attempt=0)
         yield _nearest(exact, np.reshape(program.rules[-1].dual_value, factors.shape))
 
 
 def _factors(iterate: Iterate) -> Array:
     """The terminal factors of an iterate, in target deviations and in the program's own columns."""
-    subproblem = iterate.subproblem
-    layout = subproblem.layout(subproblem, Program.spare(subproblem), True)
-    return layout.ends(subproblem.goals[0]).at(iterate.values)
+    return iterate.subproblem.laid_out().ends(iterate.subproblem.goals[0]).at(iterate.values)
 
 
 def _nearest(subproblem: Subproblem, matrices: Array) -> Array:
