@@ -167,6 +167,7 @@ def as_options(
     """Refuse a misspelt option before any work is done. Arrays wait for the problem's shape."""
     if not isinstance(allocation, IRA | list | tuple | np.ndarray):
         inputs.as_choice("allocation", allocation, ("uniform", "ira", "optimized"))
+        allocation = IRA() if allocation == "ira" else allocation
     if feedforward is not None:
         inputs.as_choice("feedforward", feedforward, ("shared", "per_kernel"))
     if not isinstance(feedback, str):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
@@ -78,16 +78,10 @@ class Solved(Protocol):
     def objective(self) -> float: ...
 
 
-Iterate = TypeVar("Iterate", bound=Solved)
-
-
 def algorithm_1(
-    settings: IRA,
-    iterate: Iterate,
-    solve: Callable[[Sequence[Array], Iterate], Iterate],
-    accuracy: float | None = None,
-) -> Iterator[Iterate]:
-    """The iterates that follow a first one. `solve` gives the next one for new risks.
+    settings: IRA, iterate: Solved, solve: Callable[[list[Array]], Solved], accuracy: float = 0.0
+) -> None:
+    """Go on from a first iterate. `solve` gives the next one for new risks, and keeps the best.
 
     If that is a local search, `accuracy` is the share of the cost to which it converges.
     """
@@ -100,8 +94,7 @@ def algorithm_1(
             risks.append(delta)
         if not mixed:  # there is no risk to move, or nowhere to move it
             return
-        before, iterate = iterate, solve(risks, iterate)
-        yield iterate
+        before, iterate = iterate, solve(risks)
         epsilon = settings.tolerance or (accuracy or RELATIVE_TOLERANCE) * abs(iterate.objective)
         if abs(before.objective - iterate.objective) <= epsilon:
             return

@@ -53,10 +53,11 @@ def allocated(start: Search, options: Options, any_policy: bool) -> Record:
         return _optimized(start, options, any_policy)
     record = Record(start.subproblem.routes)
     record.follow(_until(zones.round_zones(start), inf if any_policy else -inf))
-    if method == "uniform" or any_policy or record.point is None or record.failure is not None:
-        return record
-    accuracy = start.settings.tolerance if options.is_local(start.subproblem.problem) else None
-    return record.follow(_ira(record.point, method if isinstance(method, IRA) else IRA(), accuracy))
+    if isinstance(method, IRA) and record.point and not (any_policy or record.failure):
+        accuracy = start.settings.tolerance * options.is_local(start.subproblem.problem)
+        with record.noting_failure():
+            _ira(record, record.point, method, accuracy)
+    return record
 
 
 def _is_close(failure: Exception | None) -> bool:
@@ -91,18 +92,16 @@ def _with_ending(start: Search, options: Options) -> Search:
         return found.but(risks=start.subproblem.risks)
 
 
-def _ira(point: Search, settings: IRA, accuracy: float | None) -> Iterator[Search]:
+def _ira(record: Record, point: Search, settings: IRA, accuracy: float) -> None:
     """Algorithm 1, with a local search in place of each convex program."""
 
-    def solve(risks: Sequence[Array], _: Iterate) -> Iterate:
+    def solve(risks: Sequence[Array]) -> Iterate:
         nonlocal point
-        point = best(_until(point.but(risks=risks).points(), inf))
-        return point.iterate
+        if (found := best(_until(point.but(risks=risks).points(), inf))).feasible:
+            record.keep(found.iterate, point := found)
+        return point.iterate  # after a failure the cost is as it was, which ends the algorithm
 
-    for _ in algorithm_1(settings, point.iterate, solve, accuracy):
-        if not point.feasible:
-            return
-        yield point
+    algorithm_1(settings, point.iterate, solve, accuracy)
 
 
 def _optimized(start: Search, options: Options, any_policy: bool) -> Record:
@@ -124,7 +123,7 @@ def _optimized(start: Search, options: Options, any_policy: bool) -> Record:
     record.follow(descent(relaxed))
     if record.best is None or record.best.cost > enough:
         anew = replace(start, planner=Planner(options.solver, options.log, many_risks=True))
-        rival = allocated(anew, replace(options, allocation="ira"), any_policy).point
+        rival = allocated(anew, replace(options, allocation=IRA()), any_policy).point
         if rival and (record.best is None or rival.iterate.objective < record.best.objective):
             record.follow([rival]).follow(descent(rival))
     return record

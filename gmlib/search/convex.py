@@ -33,18 +33,15 @@ def steer(problem: Problem, options: Options) -> Record:
     record = Record(Routes.from_plan(problem, np.outer(problem.initial.weights, 1)))
     first = options.subproblem(problem, record.routes)
 
-    def kept(iterate: Iterate) -> Iterate:
+    def solve(risks: Sequence[Array]) -> Iterate:
+        iterate = planner.solve(replace(first, risks=risks))
         options.log.record(Row(first.stage, iterate.cost, iterate.violation))
         record.keep(iterate)
         return iterate
 
-    def solve(risks: Sequence[Array], _: Iterate) -> Iterate:
-        return planner.solve(replace(first, risks=risks))
-
     with record.noting_failure():
         require_inside(first.goals, first.cells)
-        iterate = kept(planner.solve(first))
-        if method != "uniform":
-            for each in algorithm_1(method if isinstance(method, IRA) else IRA(), iterate, solve):
-                kept(each)
+        iterate = solve(first.risks)
+        if isinstance(method, IRA):
+            algorithm_1(method, iterate, solve)
     return record
