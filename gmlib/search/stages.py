@@ -23,7 +23,7 @@ from gmlib.search.local import Search, multistart
 from gmlib.search.options import Options
 from gmlib.search.starts.nominal_path import nominal_paths
 from gmlib.search.terms import dynamics, zones
-from gmlib.search.terms.regulator import Regulator
+from gmlib.search.terms.regulator import Regulator, stiffened
 from gmlib.search.terms.tangents import Tangents
 
 # The weights of the constraints in the regulators that are tried, from none to dominant. With free
@@ -54,7 +54,7 @@ def starts(subproblem: Subproblem, options: Options, settings: Settings) -> Iter
         if not options.fixed_gains:
             yield _free_gains(start, options)
         elif isinstance(options.feedback, str):
-            yield _best_regulator(start, STIFFENINGS)[0].but(soft=subproblem.soft)
+            yield replace(_best_regulator(start, STIFFENINGS), last=None).but(soft=subproblem.soft)
         else:
             yield _on_means(start, start.subproblem.with_gains(options.feedback))
 
@@ -85,32 +85,29 @@ def _free_gains(start: Search, options: Options) -> Search:
         if spreads_count and not problem.has_zones and problem.terminal != "exact":
             layout = StartFactors
     elif total(first.judged(first.reference.moments)[1]) > CROWDED:
-        first = _best_regulator(start, 0)[1].after().subproblem
+        first = _best_regulator(start, 0).after().subproblem
     else:
         first = dynamics.about_policy(first)
     first = replace(first.without(Regulator), layout=layout)
     return replace(start, subproblem=first if layout is Factors else first.with_term(Tangents()))
 
 
-def _best_regulator(start: Search, stiffenings: int) -> tuple[Search, Search]:
-    """One step of the means under each of some regulators. The best one, before and after it."""
-    tried: dict[Search, tuple[Regulator, Search]] = {}
+def _best_regulator(start: Search, stiffenings: int) -> Search:
+    """The best of one step of the means under each of some regulators."""
 
     def one_step(regulator: Regulator) -> Iterator[Search]:
         first = _on_means(start, regulator.designed(start.subproblem)).but(soft=True)
-        found = replace(first, last=first.planner.solve(first.subproblem, first.state))
-        tried[found] = regulator, first
-        yield found
+        yield replace(first, last=first.planner.solve(first.subproblem, first.state))
 
     plain = not start.subproblem.cells and start.subproblem.problem.linear
     weights = CONSTRAINT_WEIGHTS[: 1 if plain else None]
     found = latest = multistart(map(one_step, map(Regulator, weights)))[0]
     for _ in range(stiffenings):
-        if (stiffer := tried[latest][0].stiffened(latest.iterate)) is None:
+        if (stiffer := stiffened(latest.iterate)) is None:
             break
         latest = multistart([one_step(stiffer)])[0]
         found = multistart([[found], [latest]])[0]
-    return tried[found][1], found
+    return found
 
 
 def _on_means(start: Search, subproblem: Subproblem) -> Search:

@@ -46,13 +46,6 @@ class Regulator(Term):
     def moved(self, subproblem: Subproblem, iterate: Iterate, step: Step | None) -> Subproblem:
         return self.retuned(subproblem)
 
-    def stiffened(self, iterate: Iterate) -> Regulator | None:
-        """With more weight on the cells that an iterate violates. None if there are none."""
-        broken = [slack < 0 for slack in iterate.subproblem.slacks(iterate.moments)]
-        each = zip(broken, self.stiffness or [np.zeros(1)] * len(broken), strict=True)
-        stiffness = [np.where(b, STIFFENING * np.maximum(w, 1), w) for b, w in each]
-        return replace(self, stiffness=stiffness) if any(map(np.any, broken)) else None
-
     def _weights(self, subproblem: Subproblem) -> tuple[Array, Array]:
         """Q (K, N + 1, n, n) and R (K, N, m, m): those of the cost, and those of the cells."""
         (Q, R, *_), units, n = subproblem.quadratic, subproblem.units, subproblem.model.shape[1]
@@ -75,6 +68,15 @@ class Regulator(Term):
                 squares = cost_of_a_step * np.sum(part.mT @ part, axis=2)
                 np.add.at(weights[on].swapaxes(0, 1), steps, squares.swapaxes(0, 1))
         return weights["state"], weights["control"]
+
+
+def stiffened(iterate: Iterate) -> Regulator | None:
+    """Its regulator, with more weight on the cells that it violates. None if there are none."""
+    regulator = iterate.subproblem.term(Regulator) or Regulator()
+    broken = [slack < 0 for slack in iterate.subproblem.slacks(iterate.moments)]
+    each = zip(broken, regulator.stiffness or [np.zeros(1)] * len(broken), strict=True)
+    stiffness = [np.where(b, STIFFENING * np.maximum(w, 1), w) for b, w in each]
+    return replace(regulator, stiffness=stiffness) if any(map(np.any, broken)) else None
 
 
 def _gains(subproblem: Subproblem, Q: Array, R: Array) -> Array:
