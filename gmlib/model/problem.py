@@ -243,9 +243,8 @@ class Problem:
     @property
     def batched(self) -> bool:
         """Whether all its functions have so far taken whole arrays, so that runs are cheap."""
-        sensor, functions = self.navigation, [each and each.function for each in self.outputs]
-        functions += [sensor.function] if sensor and callable(sensor.C) else []
-        functions += self.cost.functions
+        parts = (each.function for each in (*self.outputs, self.navigation) if each)
+        functions = [*parts, *self.cost.functions]
         return self.dynamics.batched and all(each.layouts for each in functions if each)
 
     @cached_property

@@ -33,7 +33,7 @@ class SensorFit:
             if np.abs(residual).max() > 0.1:  # as it is if some particles jump by pi or more
                 _refuse_wraps(navigation, steps, x.swapaxes(0, 1))
         else:
-            C[:] = navigation.sensors(horizon)[0]
+            C[:] = navigation.sensors(horizon).C
         noise = np.tile(navigation.noise_factors(horizon), (count, 1, 1, 1))
         return cls(Sensors(C, offsets, noise, root(navigation.initial_error)), residual)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +63,7 @@ class Navigation:
     noise: Array
     initial_error: Array
     steps: Indices | None
+    function = cast(UserFunction, None)  # C, if that is a function; it is no field
 
     @inputs.labelled(C="px", noise="pp", initial_error="xx")
     def __init__(
@@ -77,7 +78,7 @@ class Navigation:
         p, n = noise.shape[-1], error.shape[-1]
         if callable(C):
             measure = UserFunction.of_outputs("measure(x, k)", C, False, outputs=p)
-            inputs.store(self, _measure=measure)
+            inputs.store(self, function=measure)
         elif (C := np.atleast_2d(inputs.as_array("C", C))).ndim > 3:
             raise inputs.shape_error("C", "(outputs, n) or (steps, outputs, n)", C.shape)
         else:
@@ -91,11 +92,6 @@ class Navigation:
             steps = np.unique(inputs.as_indices("steps", steps, limit, -limit))
         inputs.store(self, C=C, noise=inputs.as_semidefinite("noise", noise), steps=steps)
         inputs.store(self, initial_error=inputs.as_semidefinite("initial_error", error))
-
-    @property
-    def function(self) -> UserFunction:
-        """C, if that is a function. One that came from a file raises."""
-        return self._measure  # type: ignore[attr-defined]
 
     def check(self, initial: Distribution, horizon: int) -> None:
         """Refuse a start or a horizon that does not go with these sensors."""
@@ -134,18 +130,17 @@ class Navigation:
         """A root of the noise, for each of the steps 1..N."""
         return np.broadcast_to(root(self.noise), (horizon, *self.noise.shape[-2:]))
 
-    def sensors(self, horizon: int) -> tuple[Array, Array]:
-        """A matrix C, which is zero where it does not measure, and `noise_factors`."""
-        C = np.asarray(self.C) * self.measured(horizon)[:, None, None]
-        return C, self.noise_factors(horizon)
+    def sensors(self, horizon: int) -> Sensors:
+        """Those of a matrix C, which is zero where it does not measure."""
+        C = np.asarray(self.C) * self.measured(horizon)[None, :, None, None]
+        noise = self.noise_factors(horizon)[None]
+        return Sensors(C, 0 * C[..., 0], noise, root(self.initial_error))
 
     def filtered(self, model: LinearModel) -> LinearModel:
         """The model of the estimate, with the filter's gains and the root of its error."""
-        C, noise = self.sensors(model.shape[0])
-        sensors = Sensors(C[None], 0 * C[None, ..., 0], noise[None], root(self.initial_error))
-        noisy = replace(model, varying=VaryingNoise(model.D), sensors=sensors)
+        noisy = replace(model, varying=VaryingNoise(model.D), sensors=self.sensors(model.shape[0]))
         found = noisy.under(0 * model.A[:, 0], 0 * model.B.mT, 0 * model.B[:, :, 0])  # any policy
-        D, error = found.D[..., : C.shape[1]], found.error_columns[0]  # D's rank is no more
+        D, error = found.D[..., : self.noise.shape[-1]], found.error_columns[0]  # D's rank
         return replace(found, D=D, error=error, filter_gains=found.kalman_gains[0], varying=None)
 
     def estimate(self, initial: Distribution) -> GaussianMixture:

@@ -247,9 +247,7 @@ class NonlinearSystem(System):
 
     @property
     def dynamics(self) -> Dynamics:
-        """The steps as numbers. A system that came from a file has none."""
-        if isinstance(self.step, Unsaved):
-            self.step()
+        """The steps as numbers. Those of a system that came from a file raise if they are taken."""
         return self._dynamics  # type: ignore[attr-defined]
 
     def dynamics_over(self, horizon: int, by_rate: bool = False) -> Dynamics:
