@@ -1,7 +1,5 @@
 """Algorithm 1: solve, move risk from the cells that leave it unused to the others, and repeat."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol

@@ -81,8 +81,7 @@ class ChanceConstraint(ABC):
         if steps is not None:
             steps = inputs.as_indices("steps", steps, inputs.MAX_HORIZON, -inputs.MAX_HORIZON - 1)
             steps = np.array(steps) if varies else np.unique(steps)  # bounds go by this order
-        if not isinstance(name, str | None):
-            raise ValueError(f"name must be a string; got {name!r}")
+        inputs.check_type("name", name, str | None, "a string")
         if not (callable(on) or (isinstance(on, str) and on in ("state", "control"))):
             raise ValueError(f"on must be one of 'state', 'control', or a function; got {on!r:.60}")
         count = inputs.as_number("between", between)
