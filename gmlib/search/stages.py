@@ -99,8 +99,7 @@ def _best_regulator(start: Search, stiffenings: int) -> Search:
         first = _on_means(start, regulator.designed(start.subproblem)).but(soft=True)
         yield replace(first, last=first.planner.solve(first.subproblem, first.state))
 
-    plain = not start.subproblem.cells and start.subproblem.problem.linear
-    weights = CONSTRAINT_WEIGHTS[: 1 if plain else None]
+    weights = CONSTRAINT_WEIGHTS if start.subproblem.cells else CONSTRAINT_WEIGHTS[:1]
     found = latest = multistart(map(one_step, map(Regulator, weights)))[0]
     for _ in range(stiffenings):
         if (stiffer := stiffened(latest.iterate)) is None:

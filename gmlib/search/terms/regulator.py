@@ -19,7 +19,6 @@ from gmlib.support.linalg import Array, deviations, riccati, root
 from gmlib.verification.recheck import spread_error
 
 LEAST_ROOM = 0.1  # of a face's unit: a path that rides a bound can be moved that far from it
-LINEAR_RANGE = 0.03  # of the path's size: the error of a linear model there is about a thousandth
 # The goals' weight is sought on a grid of decades below the largest, and then on a finer one.
 LARGEST_WEIGHT, DECADES, GRID = 1e8, 16, 8
 STIFFENING = 30.0  # of a violated cell's weight, which narrows its spread a few times
@@ -52,9 +51,6 @@ class Regulator(Term):
         each = np.ones((len(subproblem.weights), 1, 1, 1))
         weights = {"state": each * Q, "control": each * R}
         cost_of_a_step = np.mean(deviations(R) * units.control) ** 2
-        if not subproblem.problem.linear:  # a linear model has only so much room too
-            linear = np.diag((LINEAR_RANGE * units.state) ** -2)
-            weights["state"] += self.constraint_weight * cost_of_a_step * linear
         weighed = subproblem.cells if self.constraint_weight or self.stiffness else ()
         for c, cells in enumerate(weighed):
             room = np.maximum(cells.clearance(subproblem.reference.moments).margins, 0)
