@@ -23,7 +23,7 @@ from gmlib.search.local import NotFoundError, Search
 from gmlib.search.options import Options
 from gmlib.search.record import Record
 from gmlib.search.terms import dynamics
-from gmlib.search.terms.regulator import Regulator
+from gmlib.search.terms.regulator import retuned
 from gmlib.search.terms.risks import FreeRisks
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array
@@ -142,9 +142,7 @@ def _resumed(last: Search, problem: Problem, options: Options) -> Record:
         cells=faced(problem.cells, [cells.sides for cells in last.iterate.cells]),
         risks=options.risks(problem, subproblem.routes),
     )
-    subproblem = dynamics.about_policy(subproblem)
-    if regulator := subproblem.term(Regulator):
-        subproblem = regulator.retuned(subproblem)
+    subproblem = retuned(dynamics.about_policy(subproblem))
     planner = Planner(options.solver, options.log)
     start = stages.restarted(Search(planner, subproblem, state=last.state, origin=last.origin))
     for layout in layouts:

@@ -23,7 +23,7 @@ from gmlib.search.local import Search, multistart
 from gmlib.search.options import Options
 from gmlib.search.starts.nominal_path import nominal_paths
 from gmlib.search.terms import dynamics, zones
-from gmlib.search.terms.regulator import Regulator, stiffened
+from gmlib.search.terms.regulator import Regulator, retuned, stiffened
 from gmlib.search.terms.tangents import Tangents
 
 # The weights of the constraints in the regulators that are tried, from none to dominant. With free
@@ -112,5 +112,4 @@ def _best_regulator(start: Search, stiffenings: int) -> Search:
 def _on_means(start: Search, subproblem: Subproblem) -> Search:
     """The program on the means, under the subproblem's gains."""
     subproblem = dynamics.about_policy(zones.refaced(replace(subproblem, layout=Means)))
-    regulator = subproblem.term(Regulator)
-    return replace(start, subproblem=regulator.retuned(subproblem) if regulator else subproblem)
+    return replace(start, subproblem=retuned(subproblem))

@@ -36,14 +36,8 @@ class Regulator(Term):
         """With the gentlest gains that meet the goals' covariances, or else come nearest."""
         return subproblem.with_gains(_gains(subproblem, *self._weights(subproblem))).with_term(self)
 
-    def retuned(self, subproblem: Subproblem) -> Subproblem:
-        """Where a new model has the gains miss a goal, they are designed anew."""
-        errors = (spread_error(goal, subproblem.reference.moments) for goal in subproblem.goals)
-        missed = not subproblem.problem.linear and max(errors, default=0) > 0
-        return self.designed(subproblem) if missed else subproblem
-
     def moved(self, subproblem: Subproblem, iterate: Iterate, step: Step | None) -> Subproblem:
-        return self.retuned(subproblem)
+        return retuned(subproblem)
 
     def _weights(self, subproblem: Subproblem) -> tuple[Array, Array]:
         """Q (K, N + 1, n, n) and R (K, N, m, m): those of the cost, and those of the cells."""
@@ -64,6 +58,14 @@ class Regulator(Term):
                 squares = cost_of_a_step * np.sum(part.mT @ part, axis=2)
                 np.add.at(weights[on].swapaxes(0, 1), steps, squares.swapaxes(0, 1))
         return weights["state"], weights["control"]
+
+
+def retuned(subproblem: Subproblem) -> Subproblem:
+    """Where a new model has a regulator's gains miss a goal, they are designed anew."""
+    if subproblem.problem.linear or (term := subproblem.term(Regulator)) is None:
+        return subproblem
+    errors = (spread_error(goal, subproblem.reference.moments) for goal in subproblem.goals)
+    return term.designed(subproblem) if max(errors, default=0) > 0 else subproblem
 
 
 def stiffened(iterate: Iterate) -> Regulator | None:
