@@ -29,10 +29,13 @@ from gmlib.support.linalg import Array, Mask
 from gmlib.support.progress import TABLE
 from gmlib.verification.flown import Flown
 from gmlib.verification.resolution import resolution_of
-from gmlib.verification.simulation import Runs, simulate
+from gmlib.verification.simulation import Runs, resolved_runs
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+DEFAULT_SAMPLES = 1000  # enough for a plot, and for a mean to 0.03 of a deviation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -208,8 +211,16 @@ class Solution:
         >>> solution.simulate(100, seed=0).states.shape
         (100, 6, 4)
         """
-        inputs.check_labels(self.problem.labels(), "initial_states", initial_states, "sx")
-        return simulate(self._fitted, self.policy, samples, seed, initial_states, system)
+        problem, rng, (horizon, n, m) = self._fitted, inputs.as_generator(seed), self.problem.shape
+        if system is not None:
+            inputs.check_type("system", system, System, "a LinearSystem or a NonlinearSystem")
+            if (system.state_dimension, system.control_dimension) != (n, m):
+                raise ValueError(f"system must have {n} states and {m} controls; got {system!r}")
+            system.check_horizon(horizon)
+            if problem.duration is not None and system.continuous:
+                system = system.timed(np.asarray(problem.system.dt))
+        start = self._initial_states(samples, initial_states, rng)
+        return resolved_runs(problem, self.policy, start, rng, system)[0]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the solution and its problem to one .npz file, which `load` reads.
@@ -262,6 +273,23 @@ class Solution:
     @property
     def _live(self) -> Mask:
         return self._moments.weights[:, None, None] > 0
+
+    def _initial_states(self, samples: int | None, given: Any, rng: np.random.Generator) -> Array:
+        problem, (horizon, n, m) = self.problem, self.problem.shape
+        per_step = m + n * (1 + bool(problem.navigation) + len(problem.shares))
+        width = (horizon + 1) * per_step + 3 * len(self.policy.centers)  # the numbers in one run
+        if given is None:
+            if samples is not None and np.size(samples) > 1:
+                raise ValueError("samples must be a count; pass an array as initial_states=")
+            samples = DEFAULT_SAMPLES if samples is None else samples
+            return problem.initial.sample(inputs.as_rows("samples", samples, width), rng)
+        inputs.check_labels(problem.labels(), "initial_states", given, "sx")
+        start = inputs.as_points("initial_states", given, n).reshape(-1, n)
+        if len(start) == 1 and samples is not None:
+            start = np.tile(start, (inputs.as_rows("samples", samples, width), 1))
+        if samples not in (None, inputs.as_rows("the number of initial_states", len(start), width)):
+            raise ValueError(f"samples is {samples}, but there are {len(start)} initial_states")
+        return start
 
     def _mixtures(self, columns: Array) -> tuple[GaussianMixture, ...]:
         means, factors = columns[..., 0].swapaxes(0, 1), columns[..., 1:].swapaxes(0, 1)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import ArrayLike
 
 from gmlib.model.constraints.outputs import Output
 from gmlib.model.distributions.gaussian import draw_kernels
@@ -27,8 +26,6 @@ from gmlib.verification.resolution import resolution_of, resolved
 
 if TYPE_CHECKING:
     import pandas as pd
-
-DEFAULT_SAMPLES = 1000  # enough for a plot, and for a mean to 0.03 of a deviation
 
 Followed = int | Callable[["Runs"], Array]  # a constraint by its index, or any margins of the runs
 
@@ -160,41 +157,6 @@ class Runs:
     def __repr__(self) -> str:
         runs, steps = self.controls.shape[:2]
         return f"Runs({display.count(runs, 'run')}, {display.count(steps, 'step')})"
-
-
-def simulate(
-    problem: Problem,
-    policy: Policy,
-    samples: int | None,
-    seed: inputs.Seed,
-    initial_states: ArrayLike | None,
-    system: System | None,
-) -> Runs:
-    """See `Solution.simulate`."""
-    (horizon, n, m), rng = problem.shape, inputs.as_generator(seed)
-    if system is not None:
-        inputs.check_type("system", system, System, "a LinearSystem or a NonlinearSystem")
-        if (system.state_dimension, system.control_dimension) != (n, m):
-            raise ValueError(f"system must have {n} states and {m} controls; got {system!r}")
-        system.check_horizon(horizon)
-        if problem.duration is not None and system.continuous:
-            system = system.timed(np.asarray(problem.system.dt))
-    per_step = m + n * (1 + bool(problem.navigation) + len(problem.shares))
-    width = (horizon + 1) * per_step + 3 * len(policy.centers)  # the numbers that one run takes
-    if initial_states is None:
-        if samples is not None and np.size(samples) > 1:
-            raise ValueError("samples must be a count; pass an array as initial_states=")
-        count = inputs.as_rows("samples", DEFAULT_SAMPLES if samples is None else samples, width)
-        start = problem.initial.sample(count, rng)
-    else:
-        start = inputs.as_points("initial_states", initial_states, n).reshape(-1, n)
-        if len(start) == 1 and samples is not None:
-            start = np.tile(start, (inputs.as_rows("samples", samples, width), 1))
-        count = inputs.as_rows("the number of initial_states", len(start), width)
-        if samples not in (None, count):
-            raise ValueError(f"samples is {samples}, but there are {count} initial_states")
-
-    return resolved_runs(problem, policy, start, rng, system)[0]
 
 
 def resolved_runs(
