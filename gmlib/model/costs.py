@@ -11,12 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmlib.model.constraints import tails
-from gmlib.model.moments import AffineMoments, Moments
+from gmlib.model.moments import AffineMoments, Epigraph, Moments
 from gmlib.model.system.user_function import UserFunction
 from gmlib.support import inputs
 from gmlib.support.linalg import Array, is_definite, root, spectral_norm
-
-Objective = tuple[cp.Expression, list[cp.Constraint]]
 
 # Where the worst kernel sets the cost, the others' fuel counts this much, so that none is wasted.
 TIE_BREAK = 2e-3
@@ -57,7 +55,7 @@ class Cost(ABC):
     def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
         """The cost divided by `unit`, which is about as large as the optimum."""
 
-    def objective(self, moments: AffineMoments, unit: float) -> Objective:
+    def objective(self, moments: AffineMoments, unit: float) -> Epigraph:
         """What the program minimises, and any constraints that it takes to say so."""
         return self.expression(moments, unit), []
 
@@ -327,7 +325,7 @@ class FuelCost(Cost):
         sizes = moments.root_mean_square("control", kernel, step, unit / weights.mean())
         return (moments.weights[kernel] * weights[step] / weights.mean()) @ sizes
 
-    def objective(self, moments: AffineMoments, unit: float) -> Objective:
+    def objective(self, moments: AffineMoments, unit: float) -> Epigraph:
         if self.quantile is None:
             return super().objective(moments, unit)
         (horizon, _, m), (kernel, step) = moments.shape, moments.every_control()
@@ -406,7 +404,7 @@ class CostSum(Cost):
     def expression(self, moments: AffineMoments, unit: float) -> cp.Expression:
         return self.objective(moments, unit)[0]
 
-    def objective(self, moments: AffineMoments, unit: float) -> Objective:
+    def objective(self, moments: AffineMoments, unit: float) -> Epigraph:
         each = [cost.objective(moments, unit / weight) for weight, cost in self.parts]
         return cp.sum([J for J, _ in each]), [rule for _, rules in each for rule in rules]
 

@@ -17,6 +17,8 @@ from gmlib.support.linalg import Array, Indices, compressed, nonzero_or
 from gmlib.support.spectral_cone import spectral_norm_at_most
 
 Entries = TypeVar("Entries", Array, Affine)
+Rules = list[cp.Constraint]
+Epigraph = tuple[cp.Expression, Rules]  # a convex function, and the constraints that it takes
 
 
 @dataclass(frozen=True)
@@ -122,22 +124,23 @@ class AffineMoments(Moments[Affine]):
         """sqrt(E |y|^2) / unit."""
         return cp.norm(((1 / unit) * self.of(on)[kernel, step]).rows(), axis=1)
 
-    def spread(
-        self, on: str, kernel: Indices, step: Indices, G: Array
-    ) -> tuple[cp.Expression, list[cp.Constraint]]:
+    def spread(self, on: str, kernel: Indices, step: Indices, G: Array) -> Epigraph:
         """A bound from above on ||G Sigma^(1/2)||_2, and the constraints that make it one."""
         bounds = cp.Variable(len(kernel))
         return bounds, spectral_norm_at_most(G @ self.of(on)[kernel, step, :, 1:], bounds)
 
     def pooled_spread_at_most(
         self, step: int, G: Array, pools: Sequence[tuple[Indices, Array]], limit: cp.Expression
-    ) -> list[cp.Constraint]:
+    ) -> Rules:
         """||[sqrt(share_1) G_1 Sigma_1^(1/2), ...]||_2 <= limit, over each pool's states."""
-        factors = G @ self.states[:, step, :, 1:]
-        if len(pools) == len(G):
-            return spectral_norm_at_most(factors, limit * np.ones(len(pools)))
         rules = []
-        for pool, shares in pools:
-            Y = (np.sqrt(shares)[:, None, None] * factors[pool[None]]).side_by_side()
-            rules += spectral_norm_at_most(Y, limit * np.ones(1))
+        for size in sorted({len(pool) for pool, _ in pools}):
+            alike = (pair for pair in pools if len(pair[0]) == size)
+            kernel, shares = map(np.array, zip(*alike, strict=True))
+            rows = np.sqrt(shares)[..., None, None] * G[kernel]
+            rules += self.pooled(kernel, 0 * kernel + step, rows, limit * np.ones(len(kernel)))
         return rules
+
+    def pooled(self, kernel: Indices, step: Indices, G: Array, limits: cp.Expression) -> Rules:
+        """The same for pools of one size, whose kernels run along the second axis."""
+        return spectral_norm_at_most((G @ self.states[kernel, step, :, 1:]).side_by_side(), limits)

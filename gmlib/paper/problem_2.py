@@ -12,7 +12,7 @@ import numpy as np
 
 from gmlib.model.costs import Cost
 from gmlib.model.goals import Goal
-from gmlib.model.moments import AffineMoments
+from gmlib.model.moments import AffineMoments, Epigraph
 from gmlib.paper.theorem_2 import ChanceRows, chance_constraint
 from gmlib.support.affine import Affine
 from gmlib.support.linalg import Array, nonzero_or
@@ -36,7 +36,7 @@ def problem_2(
     cost_unit: float,
     goals: Iterable[GoalRows],
     chances: Iterable[ChanceRows],
-) -> tuple[cp.Expression, list[cp.Constraint]]:
+) -> Epigraph:
     """Minimise J(L, V), subject to the terminal condition and the chance constraints."""
     J, rules = cost.objective(moments, cost_unit)  # Proposition 8
     for goal in goals:

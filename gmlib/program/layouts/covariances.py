@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 
 from gmlib.model.goals import Goal
-from gmlib.model.moments import AffineMoments, Moments
+from gmlib.model.moments import AffineMoments, Epigraph, Moments, Rules
 from gmlib.program.layouts.blocks import Blocks
 from gmlib.program.layouts.exact_gains import ending_exactly
 from gmlib.program.layouts.layout import Law, Layout
@@ -109,7 +109,7 @@ class Covariances(Layout):
         change = (now / before) ** tangency.power
         return np.maximum(now * change.clip(1 / MOST_EXTRAPOLATION, MOST_EXTRAPOLATION), least)
 
-    def rest_of_ending(self, goal: Goal, ending: Array) -> list[cp.Constraint]:
+    def rest_of_ending(self, goal: Goal, ending: Array) -> Rules:
         kernel, (i, j) = np.arange(len(ending)), np.triu_indices(goal.G.shape[1])
         rest = self.rest("state", kernel, np.full_like(kernel, goal.step), goal.whitening)
         return [(rest + ending @ ending.mT)[:, i, j].flat() == np.tile(i == j, len(kernel))]
@@ -126,7 +126,7 @@ class Covariances(Layout):
             K = ending_exactly(subproblem.model, self.factors.rest, K, W, target, tied)
         return self._state_feedback(values, K)
 
-    def _recursion(self, growth: NoiseGrowth) -> list[cp.Constraint]:
+    def _recursion(self, growth: NoiseGrowth) -> Rules:
         """S_{k+1} = [A B] Z_k [A B]' + D D', and Z_k >= 0."""
         model, frames = self.subproblem.model, self.frames
         (horizon, n, _), count = model.shape, len(frames)
@@ -193,26 +193,15 @@ class CovarianceMoments(AffineMoments):
             mean = cp.abs(mean)
         return cp.norm(cp.hstack([mean, spread]), axis=1)
 
-    def spread(
-        self, on: str, kernel: Indices, step: Indices, G: Array
-    ) -> tuple[cp.Expression, list[cp.Constraint]]:
+    def spread(self, on: str, kernel: Indices, step: Indices, G: Array) -> Epigraph:
         """G Sigma G' / r <= (2 t - r) I, which gives ||G Sigma^(1/2)|| <= t."""
         r, t = self.layout.tangent_points(on, kernel, step, G, spectral_norm), cp.Variable(len(G))
         G = G / np.sqrt(r)[:, None, None]
         return t, [self._within(on, kernel[:, None], step[:, None], G[:, None], 2 * t - r)]
 
-    def pooled_spread_at_most(
-        self, step: int, G: Array, pools: Sequence[tuple[Indices, Array]], limit: cp.Expression
-    ) -> list[cp.Constraint]:
+    def pooled(self, kernel: Indices, step: Indices, G: Array, limits: cp.Expression) -> Rules:
         """sum share G Sigma G' <= (2 limit - 1) I. At the paper's limit of 1, nothing is lost."""
-        rules = []
-        for size in sorted({len(pool) for pool, _ in pools}):
-            alike = (pair for pair in pools if len(pair[0]) == size)
-            kernel, shares = map(np.array, zip(*alike, strict=True))
-            shared = np.sqrt(shares)[..., None, None] * G[kernel]
-            most = (2 * limit - 1) * np.ones(len(kernel))
-            rules.append(self._within("state", kernel, np.full_like(kernel, step), shared, most))
-        return rules
+        return [self._within("state", kernel, step, G, 2 * limits - 1)]
 
     def _trace(self, on: str, kernel: Indices, step: Indices, G: Array) -> Affine:
         """The variance of each row of G y."""

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from gmlib.model.goals import Goal
-from gmlib.model.moments import AffineMoments
+from gmlib.model.moments import AffineMoments, Epigraph, Rules
 from gmlib.program.layouts.covariances import LEAST_SPREAD
 from gmlib.program.layouts.layout import Law, Layout
 from gmlib.program.layouts.noise_growth import NoiseGrowth
@@ -27,9 +27,7 @@ class MeanMoments(AffineMoments):
 
     sensitivity: Sensitivity | None = None
 
-    def spread(
-        self, on: str, kernel: Indices, step: Indices, G: Array
-    ) -> tuple[cp.Expression, list[cp.Constraint]]:
+    def spread(self, on: str, kernel: Indices, step: Indices, G: Array) -> Epigraph:
         r = spectral_norm(G @ self.of(on).offset[kernel, step, :, 1:])
         grows = np.isin(step, self.sensitivity.steps if self.sensitivity else [])
         if on == "control" or not (grows := grows & (r > LEAST_SPREAD)).any():
@@ -40,15 +38,11 @@ class MeanMoments(AffineMoments):
         squares = self.squares(on, kernel[grows], step[grows], G[grows])
         return cp.multiply(r, ratio), [*rules, matrix_inequality(squares, 2 * ratio[grows] - 1)]
 
-    def pooled_spread_at_most(
-        self, step: int, G: Array, pools: Sequence[tuple[Indices, Array]], limit: cp.Expression
-    ) -> list[cp.Constraint]:
+    def pooled(self, kernel: Indices, step: Indices, G: Array, limits: cp.Expression) -> Rules:
         """If no mean can change that, it is left to the check."""
         if self.sensitivity is None:
             return []
-        each = ((pool[None], np.sqrt(shares)[:, None, None] * G[pool]) for pool, shares in pools)
-        squares = (self.squares("state", pool, 0 * pool + step, rows[None]) for pool, rows in each)
-        return [matrix_inequality(terms, (2 * limit - 1) * np.ones(1)) for terms in squares]
+        return [matrix_inequality(self.squares("state", kernel, step, G), 2 * limits - 1)]
 
     def squares(self, on: str, kernel: Indices, step: Indices, G: Array) -> list[Affine]:
         """The terms of the covariance of each G y."""
