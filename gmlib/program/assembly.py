@@ -13,40 +13,35 @@ from gmlib.paper.problem_2 import GoalRows, problem_2
 from gmlib.paper.theorem_2 import ChanceRows
 from gmlib.program.solvers import DIVERGED, Solver
 from gmlib.program.subproblem import Prices, Subproblem, Term
+from gmlib.program.working_set import WorkingSet
 from gmlib.scvx import State
 from gmlib.support.affine import Affine
 from gmlib.support.errors import SolverError
-from gmlib.support.linalg import Array, Mask
+from gmlib.support.linalg import Array
 
 # A goal's covariance is met less closely than a cell, since it gathers the errors of all the steps.
 GOAL_BACK_OFFS = 10
 
 
 class Program:
-    """A subproblem on the cells in `working`, with each bound less its `back_off`, in units.
+    """A subproblem on the cells that are `held`. If it is `reusable`, it serves for any risks.
 
     A term may change `chances`, `goals` and `drift`, and add to `objective`, `squares`, `rules`,
     `equalities` and `readers`. The objective is in units of the cost.
     """
 
     def __init__(
-        self,
-        solver: Solver,
-        subproblem: Subproblem,
-        working: Sequence[Mask] = (),
-        back_off: float = 0.0,
-        state: State = State(),  # noqa: B008
-        any_risks: bool = False,
+        self, solver: Solver, subproblem: Subproblem, held: WorkingSet, state: State, reusable: bool
     ) -> None:
         self.subproblem, self.layout = subproblem, (layout := subproblem.laid_out(solver.quadratic))
-        self.state, self.back_off = state, back_off
-        self.working = [mask.copy() for mask in working]
+        self.state, self.back_off = state, held.back_off
+        self.working = working = [mask.copy() for mask in held.masks]
         self.goals = [GoalRows(g, layout.moments, subproblem.units.state) for g in subproblem.goals]
         each = zip(subproblem.cells, working, subproblem.cell_units, subproblem.risks, strict=True)
         self.chances = {
             c: ChanceRows(cells, chosen, units, risks)
-            for c, (cells, held, units, risks) in enumerate(each)
-            if cells.convex and (chosen := held & cells.needed(risks)).any()
+            for c, (cells, mask, units, risks) in enumerate(each)
+            if cells.convex and (chosen := mask & cells.needed(risks)).any()
         }
         self.drift: list[Affine] = []  # what is added to each step of the means, (K, N, n)
         self.objective: cp.Expression | float = layout.penalty
@@ -65,7 +60,7 @@ class Program:
         for term in sorted(subproblem.terms, key=lambda term: term.closing):
             term.add_to(self)
         # As parameters, the quantiles let Algorithm 1 compile once for all of its risks.
-        for c, rows in self.chances.items() if any_risks else ():
+        for c, rows in self.chances.items() if reusable else ():
             self._quantiles[c] = [cp.Parameter(len(rows.step)) for _ in rows.margins]
             rows.margins = [partial(cp.multiply, each) for each in self._quantiles[c]]
         defects, chances = Affine.joined([self._defects(), *self.equalities]), self.chances.values()

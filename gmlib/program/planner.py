@@ -36,7 +36,7 @@ class Planner:
 
     def __init__(self, solver: Solver, log: Log, many_risks: bool = False) -> None:
         self.solver, self.log, self._many_risks = solver, log, many_risks
-        self._room, self._working, self._back_off = memory.available(), WorkingSet(), 0.0
+        self._room, self._held = memory.available(), WorkingSet()
         self._program: Program | None = None
         self._last: Moments[Array] | None = None
 
@@ -45,27 +45,26 @@ class Planner:
         self.log.solves += 1
         first = ROUGH_BACK_OFF if subproblem.layout.rough else FIRST_BACK_OFF
         first = first if subproblem.problem.linear else NONLINEAR_BACK_OFF
-        self._back_off, attempt = self._back_off or first, 0
-        self._working.start(subproblem, self._last if subproblem.problem.linear else None)
+        self._held.back_off, attempt = self._held.back_off or first, 0
+        self._held.start(subproblem, self._last if subproblem.problem.linear else None)
         program = self._program
         reusable = self._many_risks and not subproblem.terms and not subproblem.soft
         while True:
             if attempt or not reusable or program is None or not self._serves(program, subproblem):
                 self._require_room(subproblem)
-                given = self._working.masks, self._back_off, state, reusable
-                program = Program(self.solver, subproblem, *given)
+                program = Program(self.solver, subproblem, self._held, state, reusable)
                 self._program = program if reusable else None
             try:
                 if iterate := self._iterate(program, subproblem, min(attempt, ATTEMPTS - 1)):
                     return iterate
             except SolverError:
                 # After the last of the settings, one more attempt may take a wider back-off.
-                if (attempt := attempt + 1) >= ATTEMPTS + (self._back_off != program.back_off):
+                if (attempt := attempt + 1) >= ATTEMPTS + (self._held.back_off != program.back_off):
                     raise
 
     def _require_room(self, subproblem: Subproblem) -> None:
         problem, count = subproblem.problem, len(subproblem.weights)
-        held = [mask.sum() / count for mask in self._working.masks]
+        held = [mask.sum() / count for mask in self._held.masks]
         needed = size.needed(problem, subproblem.layout.name, held, count, self.solver.name)
         size.require(problem, needed, self._room)
 
@@ -81,7 +80,7 @@ class Planner:
         else:
             moments = propagate(policy, not subproblem.cost.by_step)
         slacks = solved.slacks(moments)
-        if self._working.grow(slacks):
+        if self._held.grow(slacks):
             return None
         defects = {kind: xi.at(values) for kind, (xi, _) in program.virtual.items()}
         found = solved.cost.value(moments), *solved.judged(moments, slacks), values, defects
@@ -91,15 +90,15 @@ class Planner:
         elif self._adjusted(program, iterate):
             return None
         self._last = moments
-        self._working.prune(slacks)
+        self._held.prune(slacks)
         return iterate
 
     def _serves(self, program: Program, subproblem: Subproblem) -> bool:
         """Whether only the given risks differ, so that cvxpy need not compile again."""
         names = {field.name for field in fields(subproblem)} - {"risks"}
         same = all(getattr(subproblem, name) is getattr(program.subproblem, name) for name in names)
-        same_cells = all(map(np.array_equal, self._working.masks, program.working))
-        return same and same_cells and self._back_off == program.back_off
+        same_cells = all(map(np.array_equal, self._held.masks, program.working))
+        return same and same_cells and self._held.back_off == program.back_off
 
     def _adjusted(self, program: Program, iterate: Iterate) -> bool:
         """Fit the back-off to a soft program's answer. True if it has to be solved again."""
@@ -113,9 +112,9 @@ class Planner:
         if worst > 2 * used:  # the program did not know of it
             # Large values excuse the solver's error, but not what a first-order model left out.
             self._widen(worst, np.ones(1) if program.layout.first_order else iterate.values)
-        elif used < 2 * self._back_off > 10 * FIRST_BACK_OFF and dear:
-            self._back_off /= 10
-            return used > self._back_off  # it was in the way, as in a narrow window
+        elif used < 2 * self._held.back_off > 10 * FIRST_BACK_OFF and dear:
+            self._held.back_off /= 10
+            return used > self._held.back_off  # it was in the way, as in a narrow window
         return False
 
     def _check(self, iterate: Iterate, retry: bool) -> None:
@@ -140,7 +139,7 @@ class Planner:
 
     def _widen(self, shortfall: float, values: Array) -> None:
         widest = WIDEST_BACK_OFF * max(1, np.abs(values).max())
-        self._back_off = min(4 * (self._back_off + shortfall), widest)
+        self._held.back_off = min(4 * (self._held.back_off + shortfall), widest)
 
 
 def _policy(subproblem: Subproblem, layout: Layout, values: Array) -> Policy:

@@ -29,6 +29,7 @@ class WorkingSet:
 
     def __init__(self) -> None:
         self.masks: list[Mask] = []
+        self.back_off = 0.0  # of each of their bounds, in units; the planner fits it
 
     def start(self, subproblem: Subproblem, last: Moments[Array] | None) -> None:
         """Add what a subproblem needs, going by the `last` policy or else by its reference."""

@@ -13,6 +13,7 @@ from gmlib.paper.moments import InitialFactors, KernelBasis
 from gmlib.program.assembly import Program
 from gmlib.program.layouts.layout import Factors
 from gmlib.program.subproblem import Iterate, Subproblem, Term
+from gmlib.program.working_set import WorkingSet
 from gmlib.search.local import Search, multistart
 from gmlib.search.terms.zones import optimum, round_zones
 from gmlib.support.errors import InfeasibleError, SolverError
@@ -100,7 +101,7 @@ def _candidates(bounded: Search, exact: Subproblem) -> Iterator[Array]:
     # Without chance constraints a quadratic cost is linear in O, with its gradient at F = 0.
     exact = exact.with_term(Ending(np.zeros_like(factors)), cells=(), risks=(), soft=False)
     with suppress(InfeasibleError, SolverError):
-        program = Program(bounded.planner.solver, exact)
+        program = Program(bounded.planner.solver, exact, WorkingSet(), bounded.state, False)
         program.solve((), attempt=0)
         yield _nearest(exact, np.reshape(program.rules[-1].dual_value, factors.shape))
 
