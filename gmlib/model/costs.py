@@ -41,11 +41,8 @@ class Cost(ABC):
     # Otherwise it gets a column for every disturbance, which is slow on long horizons.
     by_step = False
     convex = True  # whether `expression` is all of it
-
-    @property
-    def padding(self) -> float:
-        """The largest share by which `score` exceeds `value`."""
-        return 0.0
+    padding = 0.0  # the largest share by which `score` exceeds `value`
+    functions: tuple[UserFunction, ...] = ()  # the user's, if it has any
 
     @abstractmethod
     def value(self, moments: Moments[Array]) -> float:
@@ -94,11 +91,6 @@ class Cost(ABC):
     def parts(self) -> list[tuple[float, Cost]]:
         """The costs that it is a sum of, each with its weight."""
         return [(1.0, self)]
-
-    @property
-    def functions(self) -> list[UserFunction]:
-        """The user's, if it has any."""
-        return []
 
     @property
     def quantiles(self) -> list[tuple[float, FuelCost]]:
@@ -285,15 +277,12 @@ class FuelCost(Cost):
             inputs.store(self, weights=(weights := inputs.as_vector("weights", self.weights)))
             inputs.as_positive("weights", weights.min())
         if self.quantile is not None:
-            inputs.store(self, quantile=(quantile := inputs.as_number("quantile", self.quantile)))
+            quantile = inputs.as_number("quantile", self.quantile)
+            inputs.store(self, quantile=quantile, padding=TIE_BREAK)
             if not 0.5 <= quantile < 1:
                 raise ValueError(
                     f"quantile must be from 0.5 to below 1, such as 0.99; got {quantile:g}"
                 )
-
-    @property
-    def padding(self) -> float:
-        return 0.0 if self.quantile is None else TIE_BREAK
 
     def timed(self, dt: Array | None) -> FuelCost:
         if isinstance(self.weights, str) and dt is None:
@@ -370,21 +359,14 @@ class CostSum(Cost):
 
     def __post_init__(self) -> None:
         every = {name: all(getattr(c, name) for c in self.costs) for name in ("by_step", "convex")}
-        inputs.store(self, **every)
+        inputs.store(self, **every, padding=max(cost.padding for cost in self.costs))
+        inputs.store(self, functions=tuple(f for cost in self.costs for f in cost.functions))
         if len({repr(np.asarray(fuel.weights).tolist()) for _, fuel in self.quantiles}) > 1:
             raise ValueError("the quantiles in a sum must be of one fuel; give them equal weights")
 
     @property
     def parts(self) -> list[tuple[float, Cost]]:
         return list(zip(self.weights, self.costs, strict=True))
-
-    @property
-    def functions(self) -> list[UserFunction]:
-        return [function for cost in self.costs for function in cost.functions]
-
-    @property
-    def padding(self) -> float:
-        return max(cost.padding for cost in self.costs)
 
     def timed(self, dt: Array | None) -> CostSum:
         return CostSum(self.weights, tuple(cost.timed(dt) for cost in self.costs))

@@ -62,11 +62,7 @@ class FunctionCost(Cost):
             None if f is None else UserFunction.of_outputs(call, f, "u," in call, "k" in call, 1)
             for call, f in given.items()
         ]
-        inputs.store(self, _functions=each, _dt=1.0)
-
-    @property
-    def functions(self) -> list[UserFunction]:
-        return [each for each in self._functions if each]  # type: ignore[attr-defined]
+        inputs.store(self, functions=tuple(filter(None, each)), _functions=each, _dt=1.0)
 
     def timed(self, dt: Array | None) -> "FunctionCost":
         inputs.store(timed := copy(self), _dt=1.0 if dt is None else dt)
