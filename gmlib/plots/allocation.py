@@ -1,7 +1,5 @@
 """Where an allocation put the risk."""
 
-from __future__ import annotations
-
 import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes

@@ -213,13 +213,6 @@ def rare_runs(
     return rare_sample(margins, weights[kernels, ranks], floor, size, rng)
 
 
-def batches(problem: Problem, samples: int) -> int:
-    """Into how many to cut the runs, so that each takes some tens of megabytes."""
-    horizon, n, m = problem.shape
-    size = np.clip(4e6 / (horizon * (m + n + n * len(problem.shares))), 256, 5000)
-    return 1 + (samples - 1) // int(size)
-
-
 def _closed_loop(
     policy: Policy, plant: Plant, kernels: Indices, start: Array, seen: Array, rng: Source
 ) -> Runs:

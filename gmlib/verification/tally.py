@@ -20,7 +20,7 @@ from gmlib.verification.flown import Flown
 from gmlib.verification.plant import Draws, Plant
 from gmlib.verification.rare import Sample
 from gmlib.verification.recheck import spread_error
-from gmlib.verification.simulation import Followed, batches, drawn_runs, rare_runs
+from gmlib.verification.simulation import Followed, drawn_runs, rare_runs
 from gmlib.verification.twin import Twin
 
 LEAST_SHARE = 0.25  # of an even share of the runs, which any kernel gets; it adds a quarter at most
@@ -49,7 +49,9 @@ class Tally:
         wanted = np.ceil(count * np.maximum(weights, LEAST_SHARE / len(weights)) - 1e-6)
         sizes = np.maximum(wanted, LEAST_RUNS * problem.shape[1]).astype(int)
         new = np.repeat(np.arange(len(weights)), sizes - self._sizes)
-        for kernels in np.array_split(new, batches(problem, len(new))) if new.size else ():
+        horizon, n, m = problem.shape  # a batch takes some tens of megabytes
+        batch = int(np.clip(4e6 / (horizon * (m + n + n * len(problem.shares))), 256, 5000))
+        for kernels in np.array_split(new, 1 + (len(new) - 1) // batch) if new.size else ():
             draws, own = Draws(self._rng, len(kernels)), np.arange(len(sizes))[:, None] == kernels
             runs = drawn_runs(self._policy, self._plant, kernels, draws)
             twins = drawn_runs(self._policy, self._twin, kernels, draws.again())
