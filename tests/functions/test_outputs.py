@@ -198,3 +198,11 @@ def test_a_function_that_fails_is_reported_with_its_step_and_state(function, mes
 def test_what_cannot_work_is_refused(part, message):
     with pytest.raises(ValueError, match=message):
         gm.solve(replace(TRIP, **part))
+
+
+@pytest.mark.parametrize("flat", [lambda x, k: 2.0, lambda x, k: np.minimum(x[0] + 100, 2)])
+def test_a_flat_function_beyond_its_bound_is_told_the_bound_that_works(flat):
+    ceiling = gm.HalfPlanes(1, 1, on=flat, risk=0.01)
+    laws = gm.Gaussian(0, 1), gm.Gaussian(3, 1)
+    with pytest.raises(gm.InfeasibleError, match=r"b = \[2\.0"):
+        gm.solve(gm.Problem(gm.LinearSystem(1, 1), 4, *laws, constraints=[ceiling]))

@@ -55,9 +55,11 @@ class Outputs(Term):
             if index >= len(problem.cells):
                 goal = subproblem.goals[index - len(problem.outputs)]
                 defects[-1] = goal.averaged(y[:, 0] - goal.means - goal.offsets)[:, None]
-            unit = np.linalg.norm(fit.slopes * subproblem.units.both, axis=-1).max(axis=(0, 1))
-            unit = nonzero_or(np.maximum(unit, np.abs(defects[-1]).max(axis=(0, 1))))
-            units.append(unit * np.sqrt(len(y)) + 0 * y)
+            move = np.linalg.norm(fit.slopes * subproblem.units.both, axis=-1).max(axis=(0, 1))
+            unit = nonzero_or(np.maximum(move, np.abs(defects[-1]).max(axis=(0, 1))))
+            # Where y is flat it keeps its unit, or its defect would be one unit however small.
+            kept = (move == 0) * self.defect_units[where] if self.defects.size else 0 * y
+            units.append(np.maximum(unit * np.sqrt(len(y)), kept))
         flat, unit = np.concatenate(defects, axis=None), np.concatenate(units, axis=None)
         on_path = subproblem.stage == "path"  # a policy is judged on the true outputs, as a whole
         error = on_path * np.abs(flat / unit).max() / dynamics.PATH_TOLERANCE
