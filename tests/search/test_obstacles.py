@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference_cases
 from sampling import assert_flies
+from scipy import stats
 
 import gmlib as gm
 
@@ -44,6 +45,13 @@ def test_a_start_that_aims_at_the_centre_finds_a_way(zone, noise):
     solution = gm.solve(crossing(zone, noise=noise))
     assert 100 / 16 < solution.cost < 2.2 * 100 / 16
     assert_flies(solution)
+
+
+def test_a_corner_is_left_along_its_diagonal_and_not_by_one_face():
+    quadrant, eye = gm.KeepOutPolytope(np.eye(2), 0, risk=0.01), np.eye(2)
+    problem = gm.Problem(gm.LinearSystem(eye, eye), 1, gm.Gaussian([1, 1], eye), None)
+    cost = gm.solve(replace(problem, constraints=quadrant), feedback="none").cost
+    assert cost == pytest.approx((stats.norm.isf(0.01) - np.sqrt(2)) ** 2, rel=2e-3)
 
 
 def test_a_ball_is_passed_in_any_units():
