@@ -31,7 +31,8 @@ def sized(subproblem: Subproblem, term: nonlinear.NonlinearDynamics) -> Subprobl
     """With the dynamics as a term, and first units: those of a jump from the start to the goals.
 
     The differences need units too, so that is repeated from small ones until the two agree. If the
-    cost does not limit a control, its bounds will, so its unit is half its range.
+    cost does not limit a control, its bounds will, so its unit is half its range. Without
+    bounds it is at least 1, since far too small a unit would end the search where it began.
     """
     problem, rest = subproblem.problem, subproblem.reference.moments.means()
     x, u = rest.states.copy(), 0 * rest.controls + steady(problem, False)[:, None]
