@@ -10,7 +10,7 @@ figures: $(READY)  ## redraw figures/
 test: $(READY)  ## the tests, and the notebooks under nbval
 	$(BIN)/pytest -n 2 --dist loadscope -m "not slow" --nbval --nbval-current-env notebooks tests
 
-test-slow: $(READY)  ## the rest of the tests: the longest solves, such as whole missions
+test-slow: $(READY)  ## the rest of the tests: the longest, such as whole missions
 	$(BIN)/pytest -n 2 -m slow tests
 
 lab: $(READY)  ## open JupyterLab

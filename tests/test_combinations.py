@@ -8,6 +8,7 @@ import gmlib as gm
 
 
 @pytest.mark.parametrize("seed", [101, 102, 104, 118, 127, 172, 249, 347, 1003, 1008, 1012, 1017])
+@pytest.mark.slow
 def test_it_is_solved_and_serves_every_use(seed, tmp_path):
     assert isinstance(trial(seed, tmp_path), gm.Solution)
 
@@ -21,6 +22,7 @@ def test_it_is_refused_with_advice_that_works(seed):
 
 
 @pytest.mark.parametrize("seed", [118, 127])
+@pytest.mark.slow
 def test_units_and_origins_leave_the_cost_alone(seed):
     odd, plain = (gm.solve(p, **options) for p, options in map(combination, [seed] * 2, (0, 1)))
     assert odd.problem.initial.mean != pytest.approx(plain.problem.initial.mean)

@@ -18,6 +18,7 @@ def with_kernels(problem, weights, rows):
 
 
 @pytest.mark.parametrize("allocation", ["uniform", "ira", "optimized"])
+@pytest.mark.slow
 def test_one_kernel_identical_kernels_and_a_gaussian_are_one_problem(paper, allocation):
     gaussian = replace(paper, initial=gm.Gaussian(paper.initial.means[2], paper.target.covariance))
     same = [gaussian, with_kernels(paper, [1], [2]), with_kernels(paper, [0.2, 0.8], [2, 2])]
@@ -41,6 +42,7 @@ def test_a_kernel_of_weight_zero_changes_nothing_and_keeps_its_index(paper, allo
 
 
 @pytest.mark.parametrize("allocation", ["uniform", "ira", "optimized"])
+@pytest.mark.slow
 def test_a_kernel_of_weight_1e_9_is_steered_too(paper, allocation):
     solution = gm.solve(with_kernels(paper, [0.5, 1e-9, 0.5 - 1e-9], [0, 1, 2]), allocation)
     without = gm.solve(with_kernels(paper, [0.5, 0.5], [0, 2]), allocation)

@@ -53,6 +53,7 @@ def site(tmp_path_factory):
     return folder / "site"
 
 
+@pytest.mark.slow
 def test_the_wheel_draws_a_figure_outside_the_checkout(site, tmp_path):
     names = {path.relative_to(site).as_posix() for path in site.rglob("*")}
     shipped = [*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/data/*.csv")]
@@ -69,6 +70,7 @@ def test_the_wheel_draws_a_figure_outside_the_checkout(site, tmp_path):
     assert (tmp_path / "figures" / "overview.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_the_wheel_copies_out_notebooks_and_a_manual_whose_links_all_work(site, tmp_path):
     command = [sys.executable, "-m", "gmlib", "lab", "--", "--version"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)

@@ -47,6 +47,7 @@ def test_on_a_process_pool_and_when_it_loses_a_worker():
     assert "BrokenProcessPool" in table.reason[1]
 
 
+@pytest.mark.slow
 def test_on_a_local_dask_cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
     settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}

@@ -115,6 +115,7 @@ def test_braces_a_tilde_and_negative_values_are_taken_as_meant(monkeypatch):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 @pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.slow
 def test_ctrl_c_stops_at_once_and_leaves_no_kernel(jobs):
     code = "import signal; signal.signal(2, signal.default_int_handler); import gmlib.__main__"
     command = [sys.executable, "-c", code, "figures", "slow.ipynb", "slower.ipynb", f"-j{jobs}"]

@@ -102,6 +102,7 @@ def test_the_kernels_share_the_budget_by_their_weights():
 
 
 @pytest.mark.parametrize("firsts", [np.full(10, 0.7), np.linspace(0.9, 0.2, 10)])
+@pytest.mark.slow
 def test_a_car_passes_a_pedestrian_who_turns_either_way(firsts, tmp_path):
     gm.solve(crossing(np.c_[firsts, 1 - firsts]), "ira").save(tmp_path / "s.npz")
     solution = gm.load(tmp_path / "s.npz")
@@ -140,6 +141,7 @@ def test_between_the_steps_the_kernels_move_evenly():
     assert runs.violation_rates[0] < 0.01
 
 
+@pytest.mark.slow
 def test_the_advice_is_a_radius_that_works():
     law = gm.GaussianMixture([0.5, 0.5], [[0, 0], [0.1, 0]], 1e-3 * np.eye(2))
     problem = dodge(law, 0.01)

@@ -207,6 +207,7 @@ def test_an_exact_ending_is_told_the_limit_that_widens_the_kernel():
     assert follow(problem, message) == 2
 
 
+@pytest.mark.slow
 def test_a_way_round_that_is_too_long_is_not_found_and_not_called_impossible():
     limits = [gm.KeepOut([0, 0], 4, risk=0.01), gm.NormBound(1.1, risk=0.01)]
     laws = [gm.Gaussian([x, 0], 1e-6 * I2) for x in (-5, 5)]

@@ -123,6 +123,7 @@ def test_audit(run):
     assert pooled[-1] > 1.25 * gaussian[-1]
 
 
+@pytest.mark.slow
 def test_allocations(run):
     variables, figures = run("07", horizon=8, grids=[6], samples=10)
     ax, solutions = figures["allocations_effort"][0], variables["solutions"]
@@ -162,6 +163,7 @@ def test_rendezvous_runs_on_where_one_gaussian_has_no_policy(run, capsys):
     assert "taken as one Gaussian: No policy" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_mixture_target(run):
     free, constrained = run("09", horizon=8, control_limit=7.0, samples=500)[1]["mixture_target"]
     assert_shows_the_corridor(constrained)
@@ -169,6 +171,7 @@ def test_mixture_target(run):
     assert np.mean(drawn.runs(constrained)[:, -1, 0] < 8) == pytest.approx(0.45, abs=0.06)
 
 
+@pytest.mark.slow
 def test_lander(run):
     variables, figures = run("13", samples=200)
     side, thrust = figures["lander_descent"]
@@ -236,6 +239,7 @@ def test_mars_entry(run):
     assert ground.collections[0].get_offsets()[:, 0].std() > 2 * ends[:, 0].std()
 
 
+@pytest.mark.slow
 def test_sweep(run):
     by_risk, by_limit = run("11", horizon=6, risks=[0.01, 0.1], limits=[4.0, 7.0])[1]["sweep"]
     expected = gm.solve(gm.examples.paper(horizon=6, state_risk=0.1)).cost
@@ -263,6 +267,7 @@ def test_derivation(run):
 
 
 @pytest.mark.parametrize("number", ["04", "07", "12"])
+@pytest.mark.slow
 def test_comparisons_with_uniform_risk_run_where_it_has_no_policy(run, number):
     changes = {"grids": [6]} if number == "07" else {"allocation": "optimized"}
     variables, _ = run(number, horizon=6, control_limit=5.6, samples=100, **changes)
@@ -272,6 +277,7 @@ def test_comparisons_with_uniform_risk_run_where_it_has_no_policy(run, number):
         assert list(variables["solutions"]) == ["optimized"]
 
 
+@pytest.mark.slow
 def test_the_explorer_keeps_the_paths_in_frame_and_drops_a_stale_table(run):
     variables, _ = run("10", horizon=6, control_limit=10.0, samples=100)
     variables["settings"]["right_wall"].value = 13

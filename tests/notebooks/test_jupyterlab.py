@@ -81,6 +81,7 @@ def drag(page, name, fraction):
     page.mouse.up()
 
 
+@pytest.mark.slow
 def test_moving_a_slider_changes_the_cost_and_the_picture(page, address, tmp_path):
     run_all(page, address, "10_explorer")
     status, pictures = page.locator(".widget-html-content").first, page.locator("img.widget-image")

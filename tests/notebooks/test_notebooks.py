@@ -62,6 +62,7 @@ def test_the_overview_leads_to_every_other_notebook():
     assert [path.name for path in others if f"]({path.name})" not in overview.read_text()] == []
 
 
+@pytest.mark.slow
 def test_nbval_fails_when_a_risk_is_doubled_inside_the_library(tmp_path):
     shutil.copytree(Path(gm.__file__).parent, tmp_path / "gmlib")
     shutil.copy(notebook_runs.find("01"), tmp_path)

@@ -91,6 +91,7 @@ for share in (0.9, 1.05):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
 @pytest.mark.parametrize(("kind", "taken"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+@pytest.mark.slow
 def test_just_above_a_real_cap_it_is_refused_and_just_below_it_solves(kind, taken):
     command = [sys.executable, "-c", CAPPED.format(kind=kind, taken=taken)]
     output = subprocess.check_output(command, cwd=Path(__file__).parent, text=True)
@@ -137,6 +138,7 @@ print(size.needed(problem, "factors") / (peak - before))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak from /proc")
+@pytest.mark.slow
 def test_many_states_without_noise_take_no_more_than_their_estimate():
     ratio = subprocess.check_output([sys.executable, "-c", PEAK], cwd=Path(__file__).parent)
     assert 1 < float(ratio) < 2

@@ -90,6 +90,7 @@ def test_a_singular_kernel_cannot_be_widened(paper):
 
 
 @pytest.mark.parametrize("cost", [gm.NormCost(), gm.FuelCost(quantile=0.99)])
+@pytest.mark.slow
 def test_a_cost_that_leaves_variance_free_still_ends_exactly(cost):
     eye = np.eye(4)
     system = gm.LinearSystem(eye + np.eye(4, k=2), np.eye(4, 2, k=-2), 0.003 * eye[:, 2:])

@@ -72,6 +72,7 @@ def test_many_kernels_share_a_feedforward_and_a_pooled_target(as_if_long):
     assert as_if_long(problem).cost == pytest.approx(gm.solve(problem).cost, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_each_allocation_improves_on_the_last(as_if_long):
     problem = cart(20, system=gm.LinearSystem([[1, 0.3], [0, 1]], [0.045, 0.3], [0, 0.03]))
     problem = replace(problem, constraints=(gm.HalfPlanes([0, 1], 1.1, risk=0.01),))

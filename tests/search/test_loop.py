@@ -112,6 +112,7 @@ HARD = [pytest.param(seed, marks=pytest.mark.slow) for seed in (1215, 1219)]
 
 
 @pytest.mark.parametrize("seed", [1, 4, 7, 10, 1202, *HARD])
+@pytest.mark.slow
 def test_a_random_problem_is_solved_and_beats_its_witness(seed):
     found = feasible_nonlinear.solve(seed)
     assert found["kept"]

@@ -65,6 +65,7 @@ def test_a_mission_keeps_its_promises_and_its_quantile_of_the_fuel(name):
     ],
     ids=["car at rest", "three cars", "lander", "to Mars", "pendulum", "free feedback"],
 )
+@pytest.mark.slow
 def test_a_vehicle_keeps_its_promises(make):
     problem, step = make()
     solution = gm.solve(problem)
@@ -79,6 +80,7 @@ def test_a_linear_system_has_the_linear_optimum(name):
 
 
 @pytest.mark.parametrize("kind", ["along the thrust", "in every direction"])
+@pytest.mark.slow
 def test_the_last_burn_is_small_if_its_error_would_miss_the_target(kind):
     """Nothing can answer the last step's error, a tenth of its thrust, and 0.03 is allowed."""
     A, B = np.eye(4) + np.eye(4, k=2), np.eye(4, 2, k=-2)
@@ -98,6 +100,7 @@ def test_the_last_burn_is_small_if_its_error_would_miss_the_target(kind):
     assert 0.1 < np.linalg.norm(solution.controls[-1].mean) < 0.3
 
 
+@pytest.mark.slow
 def test_an_exact_target_is_filled():
     problem, step = vehicles.car(horizon=10, terminal="exact", constraints=[])
     ends = own_flight(gm.solve(problem), step=step).states[:, -1]
@@ -123,6 +126,7 @@ def test_two_turns_of_an_orbit_need_early_feedback():
     assert 0.35 * np.linalg.norm(runs.controls, axis=2).sum(axis=1).mean() < 1.3 * spiral
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     problem, step = vehicles.pendulum()
     x, u = np.array([1e4, 1e-3]), 1e6
@@ -138,6 +142,7 @@ def test_units_do_not_matter():
 
 
 @pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.slow
 def test_a_guess_chooses_the_way_round(side):
     problem, _ = vehicles.car(horizon=12)
     turn = side * np.repeat([0.25, -0.25, -0.25, 0.25], 3)
@@ -148,6 +153,7 @@ def test_a_guess_chooses_the_way_round(side):
 
 
 @pytest.mark.parametrize("allocation", ["ira", "optimized"])
+@pytest.mark.slow
 def test_a_better_allocation_costs_less(allocation):
     problem, step = vehicles.pendulum(constraints=gm.NormBound(0.86, risk=0.02))
     solution, uniform = gm.solve(problem, allocation), gm.solve(problem)
@@ -157,6 +163,7 @@ def test_a_better_allocation_costs_less(allocation):
     assert_flies(solution, own_flight(solution, step=step))
 
 
+@pytest.mark.slow
 def test_gains_that_swing_from_pass_to_pass_come_to_rest():
     assert (gm.solve(vehicles.car(horizon=12)[0]).iterations.stage == "gains").sum() < 20
 
@@ -169,6 +176,7 @@ def test_a_waypoint_is_met():
     assert passing.std(axis=0).max() < 0.052
 
 
+@pytest.mark.slow
 def test_each_route_to_a_mixture_has_its_own_path():
     def law(x, weights):
         return gm.GaussianMixture(weights, [[x, 2, 0, 1], [x, -2, 0, 1]], 0.08**2 * np.eye(4))

@@ -72,6 +72,7 @@ def test_a_fast_lag_costs_what_no_lag_does():
 
 
 @pytest.mark.parametrize(("start", "goal"), [(np.pi, 2.0), (2.0, 4.0)])
+@pytest.mark.slow
 def test_a_wrapped_angle_is_named(start, goal):
     def step(x, u, k):
         return np.array([(x[0] + x[1] + np.pi) % (2 * np.pi) - np.pi, x[1] + u[0]])

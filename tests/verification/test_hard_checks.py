@@ -89,6 +89,7 @@ def test_confirmed_window_holds_on_the_exact_plant():
     assert np.mean(np.abs(ends) > 1e-4) < 0.013, solution.flown
 
 
+@pytest.mark.slow
 def test_white_noise_of_a_fast_lag_counts_after_a_wide_start():
     """A confirmed budget holds however wide the start is: noise that a constraint feels counts."""
     system, step = lag(60, 0.1)
@@ -97,6 +98,7 @@ def test_white_noise_of_a_fast_lag_counts_after_a_wide_start():
     assert np.mean(fly(solution, step)[-1] < 1) < 0.013, solution.flown
 
 
+@pytest.mark.slow
 def test_drag_of_a_gust_within_a_step_does_not_shift_the_mean():
     """The mean is met to 0.04 deviations, also where the rate is curved in a noisy state."""
     system, step = gusty(lambda gust, u: u - gust**2, 3, 0.5)
@@ -105,6 +107,7 @@ def test_drag_of_a_gust_within_a_step_does_not_shift_the_mean():
     assert abs(fly(solution, step)[-1, :, 0].mean() - 1) / 0.3 < 0.07, solution.flown
 
 
+@pytest.mark.slow
 def test_a_tiny_budget_is_not_broken_tenfold_in_silence():
     """A risk that 128,000 runs would refute is made safer."""
     assert tail_risk(lambda w: w + 0.05 * w**2, 1e-5) < 1.5e-5
@@ -145,6 +148,7 @@ def test_white_noise_far_from_the_origin():
 
 
 @pytest.mark.parametrize(("coordinates", "weight"), [(1, 0.003), (6, 0.02)])
+@pytest.mark.slow
 def test_a_light_kernel_keeps_its_own_target(coordinates, weight):
     """Under terminal="each", a returned policy holds every kernel to the target's covariance."""
     n, variance = 1 + coordinates, 2 * 0.3**4 / 1.2

@@ -86,6 +86,7 @@ def oscillator(periods):
 
 
 @pytest.mark.parametrize("periods", [2, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_noise_on_a_fast_mode_has_its_variance(periods):
     solution = gm.solve(oscillator(periods))
     true = 0.5 + 1e-2  # the integral of cos^2, and the start

@@ -47,6 +47,7 @@ def test_too_much_inflation_is_given_up():
     assert solution.flown.second_moment == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_kernel_that_is_too_wide_is_refused_and_more_kernels_help():
     with pytest.raises(gm.InfeasibleError, match="(?s)no proof.*covariance.*more kernels"):
         gm.solve(bent(0.55))
@@ -125,6 +126,7 @@ def test_a_tiny_budget_holds_against_a_noise_that_enters_as_its_square(budget):
     assert found.probability == pytest.approx(true, abs=4 * found.error)
 
 
+@pytest.mark.slow
 def test_a_light_kernel_cannot_hide_a_sure_violation():
     def step(x, u, k):  # the far kernel gets a push that is even in its first coordinate
         push = 40 * np.tanh(x[..., 0] - 10) ** 2 * (x[..., 0] > 5)
@@ -152,6 +154,7 @@ def test_simulate_flies_the_true_dynamics():
     assert runs.states[0, -1, 1] == pytest.approx(runs.controls.sum() + 0.25)
 
 
+@pytest.mark.slow
 def test_a_function_of_one_state_gives_the_same_policy(pendulum):
     def step(x, u, k):
         rate = x[1] + 0.2 * (u[0] - math.sin(x[0]))
@@ -173,6 +176,7 @@ def test_a_function_that_fails_on_the_way_is_reported(fault):
         gm.solve(gm.Problem(gm.NonlinearSystem(step, 1, 1), 6, *ends))
 
 
+@pytest.mark.slow
 def test_a_target_that_is_never_reached_is_no_proof():
     system = gm.NonlinearSystem(lambda x, u, k: x + np.tanh(u), 1, 1)
     ends = gm.Gaussian([0], [[1e-4]]), gm.Gaussian([5], [[1e-2]])
