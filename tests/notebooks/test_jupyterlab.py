@@ -185,3 +185,10 @@ def test_a_solve_ticks_and_leaves_only_its_result_or_its_advice(page, address, f
         {},
         "InfeasibleError",
     ]
+    menu(page, "Kernel", "kernelmenu:shutdown")
+    page.get_by_text("No Kernel").first.wait_for()
+    page.reload()
+    expect(advice).to_contain_text("limit = 6.49")
+    shown = "".join(page.locator(".jp-OutputArea-output").all_inner_texts())
+    assert not re.search("solving:|model not found", shown, re.IGNORECASE)
+    page.screenshot(path=tmp_path / "reopened.png")
