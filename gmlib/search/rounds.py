@@ -17,6 +17,7 @@ from gmlib.program.layouts.covariances import Covariances
 from gmlib.program.layouts.means import Means
 from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Iterate
+from gmlib.scvx import Settings
 from gmlib.search import stages
 from gmlib.search.attempts import allocated, attempt
 from gmlib.search.local import NotFoundError, Search
@@ -36,6 +37,7 @@ INFLATION_GROWTH = 3.0  # until some inflation has been too much
 # A confirmed policy with room gets one bolder round, if that promises this share of the cost.
 # Room at a goal is used by planning for only SAFETY times the noise that the runs showed.
 WORTH_A_ROUND, SAFETY = 0.003, 1.5
+RESUMED = Settings(tolerance=WORTH_A_ROUND)  # what is not worth a round is not worth its last steps
 
 
 class NotKeptError(InfeasibleError):
@@ -144,7 +146,7 @@ def _resumed(last: Search, problem: Problem, options: Options) -> Record:
     )
     subproblem = retuned(dynamics.about_policy(subproblem))
     planner = Planner(options.solver, options.log)
-    start = stages.restarted(Search(planner, subproblem, state=last.state, origin=last.origin))
+    start = stages.restarted(Search(planner, subproblem, RESUMED, last.state, origin=last.origin))
     for layout in layouts:
         brief = slight and term.free_gains and options.method == "uniform"
         try:
