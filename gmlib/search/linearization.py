@@ -30,7 +30,7 @@ from gmlib.support.linalg import Array, compressed, nonzero_or, root
 
 # The particles are moved until they change by less than this share of their spread, or so many
 # times. The case `phasing` needs three to bring its mean well within what the check allows.
-SETTLED, PASSES = 0.01, 4
+SETTLED, PASSES = 0.05, 4
 NEGLIGIBLE = 1e-4  # of the spread: a residual this small changes nothing that a check could see
 
 
