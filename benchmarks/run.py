@@ -156,7 +156,7 @@ def paper_rows(quick: bool) -> None:
 
     print("\n| Measure | Against | gmlib | Ratio | Goal |\n| --- | --- | --- | --- | --- |")
     compare("Figure 2, uniform risk", theirs(paper), ours(paper), 5, "17x or more", same=True)
-    compare("The IRA run", ira, ours(paper, "ira"), 3, "25x or more", same=True)
+    compare("The IRA run", ira, ours(paper, "ira"), 3, "28x or more", same=True)
     compare("Optimized allocation, against IRA", ira, ours(paper, "optimized"), 3, "5x or more")
     compare("Process noise, against Figure 2", theirs(paper), noisy, 3, "0.5x or more")
     if not quick:
