@@ -33,7 +33,8 @@ class Program:
     def __init__(
         self, solver: Solver, subproblem: Subproblem, held: WorkingSet, state: State, reusable: bool
     ) -> None:
-        self.subproblem, self.layout = subproblem, (layout := subproblem.laid_out(solver.quadratic))
+        self.subproblem = subproblem
+        self.layout = layout = subproblem.layout(subproblem, solver.quadratic)
         self.state, self.back_off = state, held.back_off
         self.working = working = [mask.copy() for mask in held.masks]
         self.goals = [GoalRows(g, layout.moments, subproblem.units.state) for g in subproblem.goals]

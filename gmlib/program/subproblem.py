@@ -153,10 +153,6 @@ class Subproblem:
         size = self.cost.size(self.typical) + sum(term.cost_size for term in self.terms)
         return (size or 1.0) / float(weight)
 
-    def laid_out(self, quadratic: bool = True) -> Layout:
-        """Its unknowns, with some to spare for the terms."""
-        return self.layout(self, sum(t.variables + t.defects.size for t in self.terms), quadratic)
-
     def slacks(self, moments: Moments[Array]) -> list[Array]:
         """Of the cells, in units. A zone that has no supporting hyperplanes yet is left out."""
         each = zip(self.cells, self.risks, self.cell_units, strict=True)

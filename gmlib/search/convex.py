@@ -1,6 +1,5 @@
 """The paper's method: one convex program, and Algorithm 1 if the risk is to be reallocated."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,6 @@ from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Iterate
 from gmlib.search.options import Options
 from gmlib.search.record import Record
-from gmlib.support.linalg import Array
 from gmlib.support.progress import Row
 
 # Up to here and without noise, a program is small and well conditioned, and a retry costs little.
@@ -33,15 +31,14 @@ def steer(problem: Problem, options: Options) -> Record:
     record = Record(Routes.from_plan(problem, np.outer(problem.initial.weights, 1)))
     first = options.subproblem(problem, record.routes)
 
-    def solve(risks: Sequence[Array]) -> Iterate:
-        iterate = planner.solve(replace(first, risks=risks))
+    def kept(iterate: Iterate) -> Iterate:
         options.log.record(Row(first.stage, iterate.cost, iterate.violation))
         record.keep(iterate)
         return iterate
 
     with record.noting_failure():
         require_inside(first.goals, first.cells)
-        iterate = solve(first.risks)
+        iterate = kept(planner.solve(first))
         if isinstance(method, IRA):
-            algorithm_1(method, iterate, solve)
+            algorithm_1(method, iterate, lambda d: kept(planner.solve(replace(first, risks=d))))
     return record

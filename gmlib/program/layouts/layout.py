@@ -35,7 +35,7 @@ class Law:
 
 
 class Layout(ABC):
-    """The unknowns `z` are the paths, then `spare` ones for the terms, and then any of its own."""
+    """The unknowns `z` are the paths, then spare ones for the terms, and then any of its own."""
 
     name: str  # for `size.py`
     stage = "gains"
@@ -50,8 +50,9 @@ class Layout(ABC):
     tangents = False  # whether any of the square root have been taken
     first_order = False  # whether it sees the growth of the noise only to first order
 
-    def __init__(self, subproblem: Subproblem, spare: int, quadratic: bool) -> None:
-        self.subproblem, self._spare, self._quadratic = subproblem, spare, quadratic
+    def __init__(self, subproblem: Subproblem, quadratic: bool = True) -> None:
+        self.subproblem, self._quadratic = subproblem, quadratic
+        self._spare = sum(term.variables + term.defects.size for term in subproblem.terms)
         self.factors = InitialFactors(subproblem.routes.kernels, subproblem.shared, self.tied_only)
         self.rules = []
         self._lay_out()

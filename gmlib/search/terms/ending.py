@@ -108,7 +108,7 @@ def _candidates(bounded: Search, exact: Subproblem) -> Iterator[Array]:
 
 def _factors(iterate: Iterate) -> Array:
     """The terminal factors of an iterate, in target deviations and in the program's own columns."""
-    return iterate.subproblem.laid_out().ends(iterate.subproblem.goals[0]).at(iterate.values)
+    return (own := iterate.subproblem).layout(own).ends(own.goals[0]).at(iterate.values)
 
 
 def _nearest(subproblem: Subproblem, matrices: Array) -> Array:
