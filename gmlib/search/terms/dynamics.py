@@ -14,10 +14,11 @@ from gmlib.program.assembly import Program
 from gmlib.program.layouts.means import Path
 from gmlib.program.subproblem import Iterate, Subproblem, Term
 from gmlib.program.units import Reference, measured, regulated
-from gmlib.scvx import Step
+from gmlib.scvx import State, Step
 from gmlib.search import linearization
 from gmlib.search.differences import mean_change
 from gmlib.search.terms.duration import by_stretch
+from gmlib.search.terms.local_cost import LocalCost
 from gmlib.support.linalg import Array
 from gmlib.verification.recheck import spread_error
 from gmlib.verification.resolution import resolution
@@ -102,6 +103,12 @@ class NonlinearDynamics(Term):
         defects = model.defects(paths.states[..., 0], paths.controls[..., 0])
         free = ~np.any([goal.G.any(axis=(0, 1)) for goal in subproblem.goals], axis=0)
         effects = (np.abs(model.A - np.eye(len(unit))).sum(axis=1) / unit[:, None]).max(axis=(0, 1))
+        if cost := subproblem.term(LocalCost):
+            # A slope of the cost buys a virtual control of slope / w. Were that more than a unit,
+            # the next unit would be larger for it, and a cost that is a state would fall for ever.
+            slopes = np.abs(cost.slopes[..., : len(unit)]).sum(axis=(0, 1)) * unit
+            shares = slopes / (slopes.sum() or 1)
+            effects = np.maximum(effects, np.sqrt(shares / State.defect_weight) / unit)
         unit = np.maximum(unit, free / np.maximum(effects, 1 / (LOOSEST * unit)))
         units = np.broadcast_to(unit * np.sqrt(len(defects) / model.shape[0]), defects.shape)
         return subproblem.with_term(replace(self, defects=defects, defect_units=units))
