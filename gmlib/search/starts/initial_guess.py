@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -25,21 +26,30 @@ NUDGE = 3e-3
 NO_BOUND = 1e12  # a number that people write for none, and that says nothing of a control's size
 LEAST_UNITS = 1e-2  # of the first ones, which a start far from the dynamics can overstate so much
 SIZINGS = 5  # each comes two thirds of the way, in decades, so these bridge any choice of units
+# The sizes at which a control is tried. It has saturated if its effect grows by less than GROWTH
+# from one to the next, where a square root gives 3.2. One below FAINT of a defect may be rounding.
+LADDER, GROWTH, FAINT = np.logspace(-12, 12, 25), 2.0, 1e-6
+LARGEST_UNSEEN = 100  # which finds a size of 1e8, and spares the user's function absurd controls
 
 
 def sized(subproblem: Subproblem, term: nonlinear.NonlinearDynamics) -> Subproblem:
     """With the dynamics as a term, and first units: those of a jump from the start to the goals.
 
     The differences need units too, so that is repeated from small ones until the two agree. If the
-    cost does not limit a control, its bounds will, so its unit is half its range. Without
-    bounds it is at least 1, since far too small a unit would end the search where it began.
+    cost does not limit a control, its unit is its span.
     """
     problem, rest = subproblem.problem, subproblem.reference.moments.means()
     x, u = rest.states.copy(), 0 * rest.controls + steady(problem, False)[:, None]
     term.dynamics.at(Moments(rest.weights, x, u).points[:1, :1])  # which learns its precision
     x[:, -1, :, 0], units = bent(subproblem, x[..., 0])[:, -1], subproblem.units
     jump = np.maximum(units.state, np.ptp(x[..., 0], axis=1).max(0))
-    units = Units(jump, 1e-2 * units.control / units.control.max(), 1.0)
+    spans = units.control / units.control.max()
+    if not problem.cost.convex:
+        spans = _spans(subproblem.with_term(term), Moments(rest.weights, x, u))
+    if not any(part.convex for _, part in problem.cost.parts):  # so nothing else compares controls
+        R = subproblem.quadratic.R / np.outer(spans, spans)
+        subproblem = replace(subproblem, quadratic=subproblem.quadratic._replace(R=R))
+    units = Units(jump, 1e-2 * spans, 1.0)
     for _ in range(SIZINGS):
         probe = Moments(rest.weights, x, u + SHARE * units.control[:, None])
         subproblem = nonlinear.about_path(subproblem.with_term(term, units=units), probe)
@@ -50,9 +60,9 @@ def sized(subproblem: Subproblem, term: nonlinear.NonlinearDynamics) -> Subprobl
             break
         # The slope of u^2 grows with the probe, so a full step would swing to and fro.
         units = replace(subproblem.units, control=units.control * ratio ** (2 / 3))
-    control, half = units.control * ratio, np.ptp(problem.control_ranges, axis=0) / 2
+    control = units.control * ratio
     if nonlinear.is_flat_in_control(subproblem):
-        control = np.where((half > 0) & (half < NO_BOUND), half, np.maximum(control, 1))
+        control = spans
         u = 0 * u + (steady(problem, True) + NUDGE * control)[:, None]
         units = replace(subproblem.units, control=control)
         subproblem = replace(subproblem, units=units).placed()
@@ -63,6 +73,37 @@ def sized(subproblem: Subproblem, term: nonlinear.NonlinearDynamics) -> Subprobl
     )
     term = replace(nonlinear.of(subproblem), least_units=LEAST_UNITS * state)
     return subproblem.with_term(term, units=Units(state, control, 1.0))
+
+
+def _spans(subproblem: Subproblem, path: Moments[Array]) -> Array:
+    """For each control, half its range, or else the size that the dynamics give it, or else 1.
+
+    A vehicle at rest cannot be steered, so each has a second turn, with the others at work.
+    """
+    half = np.ptp(subproblem.problem.control_ranges, axis=0) / 2
+    spans, axes = np.where(half < NO_BOUND, half, 0), np.eye(path.points.shape[-1])[-len(half) :]
+    for share, j in product((0, 0.3), range(len(spans))):
+        spans[j] = spans[j] or _span(subproblem, path, share * spans @ axes, axes[j])
+    return nonzero_or(spans)
+
+
+def _span(subproblem: Subproblem, path: Moments[Array], others: Array, axis: Array) -> float:
+    """The size at which a control has done enough in most of the coordinates that it moves, or 0.
+
+    It has if it makes up for the path's defects, as a thrust does, or saturates, as an angle does.
+    """
+    step, points = nonlinear.of(subproblem).dynamics.impatient().at, path.points[:1, :, None]
+    span, before, done = 0.0, np.zeros(()), np.zeros((), bool)
+    with suppress(DynamicsError):
+        for size in LADDER:
+            idle, driven = step(points + others + np.outer([0, size], axis))[0].swapaxes(0, 1)
+            gaps, effects = np.abs([idle - path.states[0, 1:, :, 0], driven - idle]).sum(axis=1)
+            seen = (gaps > subproblem.units.state) & (effects > FAINT * gaps)
+            newly = seen & ~done & ((effects > gaps) | (effects < GROWTH * before))
+            span, before, done = size / 3 if newly.any() else span, effects, done | newly
+            if 2 * done.sum() > seen.sum() or (size >= LARGEST_UNSEEN and not seen.any()):
+                break
+    return span
 
 
 def steady(problem: Problem, middle: bool) -> Array:
