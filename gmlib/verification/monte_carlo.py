@@ -50,7 +50,7 @@ class Verdict:
     flown: Flown
     missed: list[Arrival]
     exceeded: Mask  # whether the budget is surely exceeded
-    aims: Array  # the risk to aim at, where it is exceeded or too near to confirm; otherwise NaN
+    aims: Array  # the risks to aim at, if any is exceeded or too near to confirm; otherwise NaN
     widest: float  # the largest second moment at a goal that bounds it
     share_of_residual: float  # that the runs show, of what the model adds to that for its own error
 
@@ -107,7 +107,9 @@ def check(
     runs = np.where(rare, [each.runs for each in estimates], patience)
     bounds = np.array([each.upper(alpha) for each in estimates])
     over = np.array([each.risk for each in estimates]) > budgets
-    unsafe = exceeded | over | ((bounds > budgets) & futile & (runs * budgets > 10))
+    confirmable = runs * budgets > 10
+    unsafe = exceeded | over | ((bounds > budgets) & futile & confirmable)
+    unsafe |= unsafe.any() & confirmable  # what passed by luck would fail the next, stricter round
     # The aim is below the budget by the next round's bound, and by 1.7 standard errors for luck.
     half = (1.7 - special.ndtri(alpha / 2)) / 2
     aims = (np.sqrt(budgets * runs + half**2) - half) ** 2 / np.maximum(runs, 1)

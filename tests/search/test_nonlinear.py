@@ -46,6 +46,13 @@ def test_the_space_station(index):
 
 
 @pytest.mark.slow
+def test_one_correction_serves_every_budget_that_is_nearly_spent():
+    """Two of the station's zones bind. At first, the runs confirm one of them by luck."""
+    table = reference_cases.solved("station").iterations
+    assert (table.stop[table.stage == "means"] == "converged").sum() == 2  # one for each round
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mars_with_mass", "halo", "station_keeping"])
 def test_a_mission_keeps_its_promises_and_its_quantile_of_the_fuel(name):
     runs, most = flown(name, samples=10_000, substeps=None)
