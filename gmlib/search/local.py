@@ -12,7 +12,7 @@ import numpy as np
 from gmlib.model.system.user_function import DynamicsError
 from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Iterate, Subproblem, Term, total
-from gmlib.scvx import Loop, Settings, State, Step, Trial, Value
+from gmlib.scvx import Loop, Settings, State, Step, Stop, Trial, Value
 from gmlib.support.errors import InfeasibleError, SolverError
 from gmlib.support.linalg import Array
 from gmlib.support.progress import Row
@@ -43,6 +43,7 @@ class Search:
     state: State = field(default_factory=State)
     last: Iterate | None = None
     origin: str = "first start"  # for the table of iterations
+    stop: Stop | None = None  # why the loop ended here, if it did
 
     @property
     def iterate(self) -> Iterate:
@@ -74,7 +75,7 @@ class Search:
                 log.stopped(row, "")
             row = log.record(self._row(step)._replace(stop=loop.stop or "no more was needed of it"))
             if step.accepted:
-                yield replace(loop.model, state=loop.state)
+                yield replace(loop.model, state=loop.state, stop=loop.stop)
             log.stopped(row, loop.stop or "the next program failed")  # unless another step comes
 
     def stepped(self) -> Search:

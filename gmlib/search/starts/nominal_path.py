@@ -12,6 +12,7 @@ from gmlib.model.system.user_function import DynamicsError
 from gmlib.program.layouts.means import Path
 from gmlib.program.subproblem import Subproblem
 from gmlib.program.units import Reference, regulated
+from gmlib.scvx import Stop
 from gmlib.search import local
 from gmlib.search.local import SCREENING, NotFoundError, Search, best, multistart, or_not_found
 from gmlib.search.options import Options
@@ -88,7 +89,10 @@ def _with_functions(subproblem: Subproblem) -> Subproblem:
 
 
 def _from_guesses(start: Search, guesses: list[Moments[Array]], ends: list[Search]) -> list[Search]:
-    """A search from each guess that promises enough. It adds to the `ends`, or joins one."""
+    """A search from each guess that promises enough. It joins one of the `ends`, or adds to them.
+
+    Only an optimum is an end: a search that gave up says nothing of what the others can reach.
+    """
     firsts, failure, known = [], None, len(ends)
     for number, paths in enumerate(guesses, 1):
         try:
@@ -107,7 +111,7 @@ def _from_guesses(start: Search, guesses: list[Moments[Array]], ends: list[Searc
             if any(units.distance(x, end.iterate.moments) < SAME_BASIN for end in ends):
                 raise NotFoundError(point.iterate)
         if point is not None:
-            ends.extend([point] * point.feasible)
+            ends.extend([point] * (point.stop is Stop.CONVERGED))
             yield point
 
     def hopeful(first: Search) -> bool:
