@@ -31,7 +31,6 @@ SCREENING_ERROR = 300.0  # defects of 0.003 units, to go with the 1% of the cost
 # What spares a start: a guess that promises this many times the best cost so far, and a search that
 # comes within this many units of an earlier one's end.
 HOPELESS, SAME_BASIN = 3.0, 0.15
-LARGEST_FIRST_DEFECT_WEIGHT = 1e4  # as at the start of a later stage
 
 
 def nominal_paths(start: Search, options: Options) -> Iterator[Search]:
@@ -96,7 +95,8 @@ def _from_guesses(start: Search, guesses: list[Moments[Array]], ends: list[Searc
     firsts, failure, known = [], None, len(ends)
     for number, paths in enumerate(guesses, 1):
         try:
-            firsts.append(_about(replace(start, origin=f"{start.origin} {number}"), paths))
+            about = dynamics.about_path(start.subproblem, paths)
+            firsts.append(replace(start, subproblem=about, origin=f"{start.origin} {number}"))
         except DynamicsError as error:
             failure = failure or error
     if failure and not firsts:
@@ -120,15 +120,6 @@ def _from_guesses(start: Search, guesses: list[Moments[Array]], ends: list[Searc
 
     ranked = sorted(firsts, key=promises.__getitem__)
     return multistart(map(points, filter(hopeful, ranked)), alike=local.ALIKE)
-
-
-def _about(start: Search, paths: Moments[Array]) -> Search:
-    """The better a guess obeys the dynamics, the less may the first steps do by virtual control."""
-    first = replace(start, subproblem=dynamics.about_path(start.subproblem, paths))
-    assert first.value is not None
-    squares = np.sum((first.value.defects / first.units[1]) ** 2)
-    weight = np.clip(1 / max(squares, 1e-9), start.state.defect_weight, LARGEST_FIRST_DEFECT_WEIGHT)
-    return replace(first, state=replace(start.state, defect_weight=float(weight)))
 
 
 def _promise(first: Subproblem) -> float:
