@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -169,12 +169,8 @@ def best(points: Iterable[Search]) -> Search:
     return found
 
 
-def multistart(
-    searches: Iterable[Iterable[Search]],
-    enough: Callable[[Search], bool] = lambda _: False,
-    alike: float = 0.0,
-) -> list[Search]:
-    """The distinct results, best first. One that is good `enough` spares the searches after it.
+def multistart(searches: Iterable[Iterable[Search]], alike: float = 0.0) -> list[Search]:
+    """The distinct results, best first.
 
     Results within the share `alike` of an earlier one count as that one.
     If every search fails, the first failure is raised.
@@ -189,8 +185,6 @@ def multistart(
             continue
         if not any(np.allclose(_rank(result), _rank(other), alike, 0) for other in results):
             results.append(result)
-        if result.feasible and enough(result):
-            break
     if not results:
         raise failures[0]
     return sorted(results, key=_rank)

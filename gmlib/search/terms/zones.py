@@ -23,12 +23,10 @@ from gmlib.program.units import Units
 from gmlib.scvx import Step
 from gmlib.search.local import ALIKE, SCREENING, Search, best, multistart, or_not_found
 from gmlib.search.terms.one_law import OneLaw
-from gmlib.search.terms.relaxation import Relaxed
 from gmlib.support.linalg import Array, Mask, nonzero_or
 
 TOUCH = 1e-3  # units of slack that are only the back-off, and what a screening leaves
 FAR_WORSE = 2.0  # a side that lacks less than this many times the best one's margin can slide there
-SLIGHT_DETOUR = 0.02  # of the cost: a first way round that adds no more spares the others
 BETWEEN = np.linspace(0, 1, 8, endpoint=False)[:, None]  # where a path is looked at between steps
 BLOCK = 2_000  # entries of the zones, beyond which the trials go in parts, to bound the memory
 # A normal nearer to a cloud's thin axis leaves less margin, but gives a smaller tube. So the
@@ -217,25 +215,18 @@ def ways_round(found: list[Search]) -> list[Search]:
     free, subproblem = found[0], found[0].subproblem
     if all(cells.convex for cells in subproblem.cells):
         return found
-
-    def searches() -> Iterator[Iterator[Search]]:
-        seen: list[Array] = []
-        clouds = any(cells.scatter.size for cells in subproblem.cells)
-        tied = subproblem.shared or subproblem.term(OneLaw) or clouds
-        for way in product((False, True), (False, True) if tied else (False,)):
-            start = free.adding(Hyperplanes(subproblem.units, *way))
-            normals = [cells.sides for cells in start.subproblem.cells if cells.sides is not None]
-            sides = np.concatenate(normals, axis=None)
-            if not any(np.allclose(sides, other) for other in seen):
-                seen.append(sides)
-                yield replace(start, last=None, origin=f"{free.origin}, way {len(seen)}").points()
-
-    def enough(point: Search) -> bool:
-        detour = point.iterate.objective - free.iterate.objective
-        slight = detour < SLIGHT_DETOUR * abs(free.iterate.objective)
-        return slight or subproblem.term(Relaxed) is not None
-
-    return multistart(searches(), enough, ALIKE)
+    clouds = any(cells.scatter.size for cells in subproblem.cells)
+    tied = subproblem.shared or subproblem.term(OneLaw) or clouds
+    seen: list[Array] = []
+    starts = []
+    for way in product((False, True), (False, True) if tied else (False,)):
+        start = free.adding(Hyperplanes(subproblem.units, *way))
+        normals = [cells.sides for cells in start.subproblem.cells if cells.sides is not None]
+        sides = np.concatenate(normals, axis=None)
+        if not any(np.allclose(sides, other) for other in seen):
+            seen.append(sides)
+            starts.append(replace(start, last=None, origin=f"{free.origin}, way {len(seen)}"))
+    return multistart(map(Search.points, starts), ALIKE)
 
 
 def retimed(path: Search) -> Search:
