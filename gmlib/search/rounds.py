@@ -14,7 +14,6 @@ from gmlib.model.constraints.cells import faced
 from gmlib.model.fingerprint import Fingerprint
 from gmlib.model.problem import Problem
 from gmlib.program.layouts.covariances import Covariances
-from gmlib.program.layouts.means import Means
 from gmlib.program.planner import Planner
 from gmlib.program.subproblem import Iterate
 from gmlib.scvx import Settings
@@ -26,7 +25,7 @@ from gmlib.search.record import Record
 from gmlib.search.terms import dynamics
 from gmlib.search.terms.regulator import retuned
 from gmlib.search.terms.risks import FreeRisks
-from gmlib.support.errors import InfeasibleError, SolverError
+from gmlib.support.errors import InfeasibleError
 from gmlib.support.linalg import Array
 from gmlib.verification import monte_carlo
 from gmlib.verification.plant import Plant
@@ -130,32 +129,25 @@ def _halfway(plan: Correction, safe: Record, bold: Correction, unsafe: Record) -
 def _resumed(last: Search, problem: Problem, options: Options) -> Record:
     """An attempt at a problem that has changed a little since this point was found.
 
-    Unless the inflation has changed, the means alone are tried first, and then the first gains that
-    will do: the point was optimal, so a further program on the gains is dear and gains nothing.
+    Unless the inflation has changed, the first policy that is feasible will do: the point was
+    optimal, so a further program on the gains is dear and gains nothing.
     """
     subproblem, term = last.subproblem.without(FreeRisks), dynamics.of(last.subproblem)
     problem = problem.fitted(subproblem.problem.fits)
-    slight, layouts = options.inflation == term.inflation, [subproblem.layout]
-    if term.free_gains:
-        layouts = [Means, Covariances] if slight and problem.terminal != "exact" else [Covariances]
     subproblem = subproblem.with_term(
         replace(term, dynamics=options.dynamics or term.dynamics, inflation=options.inflation),
         problem=problem,
+        layout=Covariances if term.free_gains else subproblem.layout,
         cells=faced(problem.cells, [cells.sides for cells in last.iterate.cells]),
         risks=options.risks(problem, subproblem.routes),
     )
     subproblem = retuned(dynamics.about_policy(subproblem))
     planner = Planner(options.solver, options.log)
     start = stages.restarted(Search(planner, subproblem, RESUMED, last.state, origin=last.origin))
-    for layout in layouts:
-        brief = slight and term.free_gains and options.method == "uniform"
-        try:
-            record = allocated(start.but(layout=layout), options, brief)
-        except (InfeasibleError, SolverError) as failure:
-            record = Record(subproblem.routes, failure=failure)
-        if record.best is not None:
-            break
-    return record
+    brief = options.inflation == term.inflation and term.free_gains and options.method == "uniform"
+    with (failed := Record(subproblem.routes)).noting_failure():
+        return allocated(start, options, brief)
+    return failed
 
 
 def _may_be_the_model(failure: Exception | None) -> bool:
