@@ -32,7 +32,6 @@ SLIGHT_MOVE = 0.03  # in units: too little to change them by a factor of e
 # check allows. Its cost may rise by the same share as its spreads.
 MEAN_TOLERANCE, SPREAD_TOLERANCE = 0.02, 2.5e-3
 LEAST_COST = 1e-2  # in units: below it, the cost counts as nothing, and not by its own digits
-GOAL_BACK_OFF = 1e-4  # of a goal's deviations, so that the means can still move afterwards
 HEADROOM = 1.2  # the program plans for this many times the linearisation error that it is judged by
 # A coordinate that ends freely may hardly move, as a mass does. Its defects then count by what they
 # do to the others, down to this many times less than by its own motion.
@@ -72,8 +71,6 @@ class NonlinearDynamics(Term):
             before = subproblem.reference.moments.of(on)[..., 0]
             step = program.layout.moments.of(on)[..., 0] - before
             program.squares.append((share / subproblem.units.of(on)) * step)
-        for rows in program.goals if subproblem.moves_spreads else ():
-            rows.limit -= GOAL_BACK_OFF
 
     def true_defects(self, iterate: Iterate, subproblem: Subproblem) -> Array:
         """Those of its means, if it keeps the reference's spreads. Mere rounding does not count."""
