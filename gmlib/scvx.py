@@ -120,10 +120,6 @@ class Convexification(Protocol):
     def final(self) -> bool:
         """Whether this is the very model that the reference is the optimum of."""
 
-    @property
-    def cheap(self) -> bool:
-        """Whether a second solve costs so little that it is worth a better step."""
-
     def solve(self, state: State) -> Trial:
         """Minimise the model of the merit."""
 
@@ -202,7 +198,7 @@ class Loop(Generic[Model]):
         ratio = 1 - (actual - predicted).sum() / expected
         # A step that only the quadratic term spoils (the Maratos effect) is solved again, with the
         # error that its defects had: a second-order correction.
-        if model.cheap and ratio < settings.rho[1] <= ratio + (actual - predicted)[1] / expected:
+        if ratio < settings.rho[1] <= ratio + (actual - predicted)[1] / expected:
             error = trial.actual.defects - trial.predicted.defects
             second = model.solve(replace(state, correction=error))
             if self._merit(second.actual).sum() < actual.sum():

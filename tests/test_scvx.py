@@ -26,7 +26,7 @@ class Program:
     z: np.ndarray
     low: float = -1e3
     high: float = 1e3
-    final, cheap = False, True
+    final = False
 
     def at(self, z):
         outside = np.maximum(np.maximum(self.low - z, z - self.high) - 1e-7, 0)
@@ -93,10 +93,14 @@ def test_the_box_of_a_given_surface_with_the_most_volume_is_a_cube():
 
 def test_a_step_that_only_the_curvature_spoils_is_corrected():
     """On the circle this cost is -z_0, but every straight step leaves the circle."""
-    program = Program(lambda z: 2 - z[0], circle, np.array([np.cos(2.0), np.sin(2.0)]))
+
+    class Uncorrected(Program):
+        def solve(self, state):
+            return super().solve(replace(state, correction=0.0))
+
     stiff, counts = scvx.State(defect_weight=1e4), []
-    for cheap in (True, False):
-        steps, each = [], type("Each", (Program,), {"cheap": cheap})(**vars(program))
+    for kind in (Program, Uncorrected):
+        steps, each = [], kind(lambda z: 2 - z[0], circle, np.array([np.cos(2.0), np.sin(2.0)]))
         assert finished(each, state=stiff, report=steps.append)[0][0] == pytest.approx(1, abs=1e-5)
         counts.append(len(steps))
     assert counts[0] < counts[1]

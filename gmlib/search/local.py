@@ -111,10 +111,6 @@ class Search:
     def final(self) -> bool:
         return self.subproblem is self.iterate.subproblem
 
-    @property
-    def cheap(self) -> bool:
-        return not self.subproblem.layout.frees_gains
-
     def solve(self, state: State) -> Trial:
         found = self.planner.solve(self.subproblem, state)
         foreseen = sum(term.foreseen(found, self.subproblem) for term in self.subproblem.terms)
