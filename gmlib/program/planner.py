@@ -90,7 +90,6 @@ class Planner:
         elif self._adjusted(program, iterate):
             return None
         self._last = moments
-        self._held.prune(slacks)
         return iterate
 
     def _serves(self, program: Program, subproblem: Subproblem) -> bool:

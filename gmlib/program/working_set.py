@@ -18,8 +18,6 @@ from gmlib.support.linalg import Array, Mask
 NEAR, DEPTH, NEIGHBOURS = 0.1, 0.3, 2
 # In a small set more cells cost less than compiling again, so the FEW tightest within FAR join too.
 FEW, FAR = 64, 0.7
-# Cells with more slack than KEEP units are dropped, if that leaves less than PRUNE of the set.
-KEEP, PRUNE = 0.02, 0.7
 FEW_CELLS = 400  # which add about as much to a program on the means as compiling it does
 IDLE = 10.0  # units of slack that no step uses up, so even a program on every cell can do without
 
@@ -49,16 +47,6 @@ class WorkingSet:
             return False
         cheap = min(FAR, np.sort(np.concatenate(slacks, axis=None))[:FEW][-1])
         for slack, working, depth in zip(slacks, self.masks, worst, strict=True):
-            working |= _with_neighbours((slack < TOUCHING) & ~working)
+            working |= maximum_filter1d((slack < TOUCHING) & ~working, 2 * NEIGHBOURS + 1, axis=1)
             working |= slack < max(cheap, NEAR - DEPTH * min(depth, 0))
         return True
-
-    def prune(self, slacks: Sequence[Array]) -> None:
-        """Drop the cells with room to spare, if they are enough to pay for compiling again."""
-        kept = [w & _with_neighbours(s < KEEP) for w, s in zip(self.masks, slacks, strict=True)]
-        if sum(map(np.count_nonzero, kept)) < PRUNE * sum(map(np.count_nonzero, self.masks)):
-            self.masks = kept
-
-
-def _with_neighbours(cells: Mask) -> Mask:
-    return maximum_filter1d(cells, 2 * NEIGHBOURS + 1, axis=1)
