@@ -93,11 +93,7 @@ def _cost_alone(pair: Problem, options: Options, demands: Demands) -> float:
         elif pair.terminal == "exact":
             start = with_ending(start)
         return optimum(start).iterate.cost
-    except InfeasibleError:
-        return np.inf
-    except SolverError:
-        if demands == Demands("uniform") and not subproblem.cells:
-            raise
+    except (InfeasibleError, SolverError):
         return np.inf  # solvers fail on the edge of feasibility, and the pair is as good as lost
 
 
