@@ -108,10 +108,10 @@ def test_two_rows_of_controls_are_no_pair():
         gm.solve(problem, guess=(np.zeros((2, 2)), None))
 
 
-@pytest.mark.parametrize("seed", [1, 4, 7, 10, 1202, 1215, 1219, 5011])
+@pytest.mark.parametrize("seed", [1, 4, 7, 10, 1202, 1215, 1219, 5011, 5144])
 @pytest.mark.slow
 def test_a_random_problem_is_solved_and_beats_its_witness(seed):
-    """In the last, the guess that promises most goes round once too often, and gets nowhere."""
+    """The last two are orbits on which the guess that promises most gets nowhere."""
     found = feasible_nonlinear.solve(seed)
     assert found["kept"]
     assert found["cost_ratio"] < 1

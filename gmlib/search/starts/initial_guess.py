@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -16,7 +17,7 @@ from gmlib.model.system.linear import LinearSystem
 from gmlib.model.system.user_function import DynamicsError
 from gmlib.program.subproblem import Subproblem
 from gmlib.program.units import Units
-from gmlib.search.differences import SHARE
+from gmlib.search.differences import SHARE, jacobians
 from gmlib.search.terms import dynamics as nonlinear
 from gmlib.support.linalg import Array, nonzero_or
 
@@ -30,6 +31,7 @@ SIZINGS = 5  # each comes two thirds of the way, in decades, so these bridge any
 # from one to the next, where a square root gives 3.2. One below FAINT of a defect may be rounding.
 LADDER, GROWTH, FAINT = np.logspace(-12, 12, 25), 2.0, 1e-6
 LARGEST_UNSEEN = 100  # which finds a size of 1e8, and spares the user's function absurd controls
+NEWTON_STEPS = 3  # from the line through the last two states, which is close enough for a guess
 
 
 def sized(subproblem: Subproblem, term: nonlinear.NonlinearDynamics) -> Subproblem:
@@ -153,15 +155,19 @@ def candidates(subproblem: Subproblem, guess: Moments[Array] | None) -> list[Mom
     return distinct
 
 
-def under_thrust(guess: Moments[Array], found: Moments[Array], unit: Array) -> list[Moments[Array]]:
-    """A guess under steady controls as large as those of a path that was found, each way.
+def others(subproblem: Subproblem, guess: Moments[Array], u: Array) -> list[Moments[Array]]:
+    """Variants of a guess, for when the best path, which has the controls u, gives no policy.
 
-    At rest, a vehicle's first step chooses between forward and reverse, and the search keeps to
-    that. Seed 1215 of tests/feasible_nonlinear.py has no policy in reverse.
+    At rest, a vehicle's first step chooses between forward and reverse, so two are under steady
+    controls of that size, each way. A coast that is bent far can graze the centre of its orbit, so
+    one is a blend of two coasts. Seeds 1215 and 5144 of tests/feasible_nonlinear.py need them.
     """
-    size = np.sqrt(np.mean(found.controls[..., :1] ** 2, axis=1, keepdims=True))
-    size = np.maximum(size, unit[:, None] / 2)
-    return [replace(guess, controls=guess.controls + sign * size) for sign in (1, -1)]
+    size = np.sqrt(np.mean(u[..., :1] ** 2, axis=1, keepdims=True))
+    size = np.maximum(size, subproblem.units.control[:, None] / 2)
+    found = [replace(guess, controls=guess.controls + sign * size) for sign in (1, -1)]
+    with suppress(DynamicsError, np.linalg.LinAlgError):
+        found.append(replace(guess, states=_blended(subproblem, guess.controls[..., 0])[..., None]))
+    return found
 
 
 def bent(subproblem: Subproblem, states: Array) -> Array:
@@ -195,6 +201,21 @@ def _onto(goal: Goal, x: Array, scale: Array) -> Array:
     with suppress(DynamicsError), np.errstate(all="ignore"):
         return scale * least_squares(misses, NUDGE + 0 * x, diff_step=1e-2, **stops).x
     return 0 * x
+
+
+def _blended(subproblem: Subproblem, u: Array) -> Array:
+    """The coast out of the start, fading into that into the goal, which Newton's method finds."""
+    dynamics, n = nonlinear.of(subproblem).dynamics.impatient(), subproblem.problem.shape[1]
+    coast = dynamics.path(subproblem.routes.kernels.means, u)
+    back, steps = [bent(subproblem, coast)[:, -1]] * 2, SHARE * subproblem.units.both
+    for k in reversed(range(u.shape[1])):
+        x, step = 2 * back[-1] - back[-2], partial(dynamics.at, steps=k)
+        for _ in range(NEWTON_STEPS):
+            ends, slopes = jacobians(step, steps, np.hstack([x, u[:, k]])[:, None])
+            x += np.matvec(np.linalg.inv(slopes[:, 0, 0, :, :n]), back[-1] - ends[:, 0, 0])
+        back.append(x)
+    share = np.linspace(0, 1, coast.shape[1])[:, None]
+    return bent(subproblem, (1 - share) * coast + share * np.stack(back[:0:-1], axis=1))
 
 
 def _retimed(dynamics: Dynamics, coast: Array, rest: Array, target: Goal) -> list[Array]:

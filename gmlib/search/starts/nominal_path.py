@@ -49,7 +49,7 @@ def nominal_paths(start: Search, options: Options) -> Iterator[Search]:
 
 
 def _screened(start: Search, options: Options) -> Iterator[Search]:
-    """The two best of the rough optima, and then the best from restarts under thrust."""
+    """The two best of the rough optima, and then the best from some other guesses."""
     subproblem, problem = start.subproblem, start.subproblem.problem
     if problem.linear:
         reference = Reference(subproblem.reference.gains, subproblem.reference.moments.certain())
@@ -66,10 +66,9 @@ def _screened(start: Search, options: Options) -> Iterator[Search]:
     guesses = initial_guess.candidates(subproblem, guess)
     yield from zones.ways_round(found := _from_guesses(start, guesses, ends))[:2]
     if guess is None and not isinstance(problem.system, LinearSystem):
-        path, unit = found[0].iterate.moments, subproblem.units.control
-        guesses = initial_guess.under_thrust(guesses[-1], path, unit)
+        guesses = initial_guess.others(subproblem, guesses[-1], found[0].iterate.moments.controls)
         with suppress(*local.FAILURES):
-            again = replace(start, origin="guess under thrust")
+            again = replace(start, origin="later guess")
             yield zones.ways_round(_from_guesses(again, guesses, ends))[0]
 
 
