@@ -142,13 +142,12 @@ def about_path(
     merit function stays the same. The control's may then `fall` only slowly, since the virtual
     control may be doing its work, and not at all while a slack is.
     """
-    term, units, controlled = of(subproblem), subproblem.units, subproblem.problem.controlled
-    paths = replace(paths, controls=paths.controls * controlled[:, None, None]).certain()
-    dynamics = replace(term.of(subproblem.problem), scale=PATH_RESOLUTION * units.state)
-    model = linearization.expected(dynamics, paths.points, units)[0].controlled_on(controlled)
+    term, units, problem = of(subproblem), subproblem.units, subproblem.problem
+    paths = replace(paths, controls=paths.controls * problem.controlled[:, None, None]).certain()
+    term = replace(term, dynamics=replace(term.of(problem), scale=PATH_RESOLUTION * units.state))
+    model = linearization.expected(term.dynamics, paths.points, units)[0]
     moved = np.abs((paths.points - subproblem.reference.moments.points) / units.both).max()
-    reference = Reference(0 * model.B.mT, paths)
-    term = replace(term, dynamics=dynamics)
+    model, reference = model.controlled_on(problem.controlled), Reference(0 * model.B.mT, paths)
     subproblem = subproblem.with_term(term, layout=Path, model=model, reference=reference)
     subproblem = subproblem.fitted()
     if (first := fall is None) or moved > SLIGHT_MOVE:
@@ -157,7 +156,7 @@ def about_path(
         if first or np.abs(np.log(renewed.units.both / units.both)).max() > 1:
             subproblem = renewed
     x = paths.states[..., 0]
-    real = dynamics.beyond_rounding(model.defects(x, paths.controls[..., 0]), x[:, 1:])
+    real = term.dynamics.beyond_rounding(model.defects(x, paths.controls[..., 0]), x[:, 1:])
     error = np.abs(real / subproblem.units.state).max() / PATH_TOLERANCE
     return subproblem.with_term(replace(of(subproblem), error=float(error))).placed()
 

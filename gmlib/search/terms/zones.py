@@ -217,16 +217,13 @@ def ways_round(found: list[Search]) -> list[Search]:
         return found
     clouds = any(cells.scatter.size for cells in subproblem.cells)
     tied = subproblem.shared or subproblem.term(OneLaw) or clouds
-    seen: list[Array] = []
-    starts = []
+    starts: dict[tuple[float, ...], Search] = {}  # one for each distinct set of sides
     for way in product((False, True), (False, True) if tied else (False,)):
         start = free.adding(Hyperplanes(subproblem.units, *way))
         normals = [cells.sides for cells in start.subproblem.cells if cells.sides is not None]
-        sides = np.concatenate(normals, axis=None)
-        if not any(np.allclose(sides, other) for other in seen):
-            seen.append(sides)
-            starts.append(replace(start, last=None, origin=f"{free.origin}, way {len(seen)}"))
-    return multistart(map(Search.points, starts), ALIKE)
+        start = replace(start, last=None, origin=f"{free.origin}, way {len(starts) + 1}")
+        starts.setdefault(tuple(np.concatenate(normals, axis=None).round(8)), start)
+    return multistart(map(Search.points, starts.values()), ALIKE)
 
 
 def retimed(path: Search) -> Search:
