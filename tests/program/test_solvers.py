@@ -90,7 +90,7 @@ def test_a_wrong_answer_is_retried_more_tightly(paper, monkeypatch):
     assert solution.cost == pytest.approx(gm.solve(solution.problem).cost, rel=1e-6)
 
 
-@pytest.mark.parametrize(("allocation", "good_calls"), [("ira", 5), ("optimized", 6)])
+@pytest.mark.parametrize(("allocation", "good_calls"), [("ira", 5), ("optimized", 5)])
 def test_a_later_failure_returns_the_best_so_far(paper, monkeypatch, allocation, good_calls):
     def fail(program, call):
         if call > good_calls:
