@@ -19,7 +19,9 @@ CHAIN = 5  # the runs that each survivor becomes; from 3 to 10, the error per ru
 FEWEST = 100  # survivors in each stratum, below which their level is too uncertain
 PILOT = 32  # runs of each stratum, which say how large each margin usually is
 ACCEPTANCE = 0.44  # of the moves, which is the best for a walk in one direction
-LEAST_ANCESTORS = 3.0  # with fewer, the population has collapsed, and its estimate bounds nothing
+# The effective number of ancestors comes from the same runs, so it is taken this many of its
+# standard errors lower. As it stands, a bound that should fail once in 1,000 fails once in 50.
+DOUBT = 2.0
 BLOCK, MOST_DRAWS = 4_000_000, 10_000_000  # numbers at once, in margins and in the population
 TIE = 1e-9  # of a margin: the weight of one more draw, which ranks runs whose margins are equal
 
@@ -42,7 +44,7 @@ class Sample:
         broken = broken[:, np.argmax(self.weights @ broken)]
         shares = np.bincount(self.ancestors, self.weights * (broken | self.unresolved))
         most, violations = shares.sum(), np.sum(shares) ** 2 / (np.sum(shares**2) or 1)
-        runs = violations / most if violations >= LEAST_ANCESTORS else 0.0
+        runs = max(violations - DOUBT * np.sqrt(violations), 0) / (most or 1)
         return Estimate(float(self.weights @ broken), runs, most)
 
     def quantile(self, risk: float, alpha: float) -> float:

@@ -6,6 +6,7 @@ from scipy import stats
 
 import gmlib as gm
 from gmlib.verification import binomial
+from gmlib.verification.rare import rare_sample
 
 continuous = gm.NonlinearSystem.from_continuous
 
@@ -29,6 +30,18 @@ def test_the_bounds_are_clopper_and_pearsons(count):
     estimate = binomial.Estimate(count / 400, 400)
     found = estimate.lower(0.005), estimate.upper(0.005)
     assert found == pytest.approx(tuple(interval), abs=1e-9)
+
+
+@pytest.mark.slow
+def test_the_bound_on_a_rare_risk_fails_no_more_often_than_it_says():
+    def margins(strata, draws):
+        return 5.2 - draws.standard_normal((len(strata), 1))[..., None]
+
+    true, rngs = stats.norm.sf(5.2), map(np.random.default_rng, range(400))
+    found = [rare_sample(margins, np.ones(1), true / 100, 1500, rng).estimate() for rng in rngs]
+    for alpha in (0.05, 0.003):
+        assert sum(each.upper(alpha) < true for each in found) <= stats.binom.isf(0.01, 400, alpha)
+    assert np.median([each.upper(0.05) for each in found]) < 3 * true
 
 
 @pytest.mark.parametrize(
