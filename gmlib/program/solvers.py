@@ -31,10 +31,11 @@ ATTEMPTS = 3  # one for each of those settings
 # much of their time. It has to reach the full accuracy so.
 _PLAIN = {"equilibrate_enable": False, "iterative_refinement_enable": False}
 _QUICK = _CLARABEL | _PLAIN | dict.fromkeys(_ALMOST, 1e-8)
-# For one iteration on covariances, whose result is good to 1e-4 at best.
+# For one iteration on covariances, whose result is good to 1e-4 at best. Their frames scale them
+# better than the solver does, whose scaling adds half to the iterations of the case `station`.
 _ROUGH = _CLARABEL | {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6} | dict.fromkeys(_ALMOST, 1e-4)
 _ROUGH_ATTEMPTS = [
-    _ROUGH | {"iterative_refinement_enable": False},
+    _ROUGH | _PLAIN,
     _ROUGH | _SAFER,
     _ROUGH | {"max_step_fraction": 0.8, "static_regularization_constant": 1e-6},
 ]
