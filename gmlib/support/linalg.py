@@ -96,11 +96,12 @@ def polar(matrices: Array) -> Array:
 
 def apply_each(matrices: Array, vectors: Array, choices: Indices) -> Array:
     """Each row of `vectors` times the matrix of its choice, or times the only one."""
+    transposes = matrices.mT.copy()  # on a mere view, BLAS takes up to five times as long
     if len(matrices) == 1:
-        return vectors @ matrices[0].T
-    if np.all(choices[:-1] <= choices[1:]):  # as in the check: no matrix need be copied
-        blocks = np.split(vectors, np.searchsorted(choices, np.arange(1, len(matrices))))
-        return np.concatenate([block @ M.T for block, M in zip(blocks, matrices, strict=True)])
+        return vectors @ transposes[0]
+    if np.all(choices[:-1] <= choices[1:]):  # as in the check: no row needs a matrix of its own
+        at = np.searchsorted(choices, np.arange(len(matrices) + 1))
+        return np.concatenate([vectors[at[i] : at[i + 1]] @ M for i, M in enumerate(transposes)])
     return np.einsum("smn,sn->sm", matrices.take(choices, axis=0), vectors)
 
 

@@ -67,7 +67,7 @@ class Dynamics:
             return self.flow(x, u, None, first)
         added, white = np.split(w, [w.shape[-1] - self.white_channels], axis=-1)
         ends, D = self.flow(x, u, white, first), self.added_noise(x, u, first)
-        return ends + (added @ D[0, 0].T if D.shape[:2] == (1, 1) else np.matvec(D, added))
+        return ends + (added @ D[0, 0].T.copy() if D.shape[:2] == (1, 1) else np.matvec(D, added))
 
     def flow(self, x: Array, u: Array, white: Array | None = None, first: Any = 0) -> Array:
         """`advance` without D. An array as `first` names every step."""

@@ -192,13 +192,13 @@ class LinearModel:
     def measure(self, k: int, x: Array, kernels: Indices) -> Array:
         """What the sensors show of samples (S, n) at the end of step k, without their noise."""
         assert self.sensors is not None
-        offsets = self.sensors.offsets[:, k]
-        return apply_each(self.sensors.C[:, k], x, kernels) + offsets[kernels % len(offsets)]
+        offsets = self.sensors.offsets[:, k].take(kernels, axis=0, mode="wrap")
+        return apply_each(self.sensors.C[:, k], x, kernels) + offsets
 
     def step(self, k: int, x: Array, u: Array, kernels: Indices, rng: Any = None) -> Array:
         """One step of samples (S, n), each in its own kernel. With `rng`, noise is drawn too."""
         following = apply_each(self.A[:, k], x, kernels) + apply_each(self.B[:, k], u, kernels)
-        following += self.drift[:, k][kernels if len(self.drift) > 1 else 0]
+        following += self.drift[:, k].take(kernels, axis=0, mode="wrap")
         if rng is not None and self.D.size:
             noise = rng.standard_normal((len(x), self.D.shape[-1]))
             following += apply_each(self.D[:, k], noise, kernels)
