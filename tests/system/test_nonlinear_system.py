@@ -58,6 +58,26 @@ def test_differences_within_a_batch_give_the_derivative():
     assert np.diff(end[:, 0]) / 1e-7 == pytest.approx(1 / (1 - 1.5 * 0.5) ** 2, rel=1e-5)
 
 
+def test_a_step_that_was_too_long_for_one_substep_is_not_tried_whole_again():
+    calls = []
+    system = continuous(lambda t, x, u: calls.append(len(x)) or -(x**2), 1, 1, 3.0)
+    steps, x = (
+        replace(system.dynamics, scale=np.array([0.01])),
+        np.linspace(1, 2, 50)[None, :, None],
+    )
+    first, before = steps.flow(x, 0 * x), calls.count(50)
+    assert first == pytest.approx(x / (1 + 3 * x), abs=1e-5)
+    assert np.array_equal(steps.flow(x, 0 * x), first)
+    assert calls.count(50) - before <= before - 6  # the stages of a substep
+
+
+def test_a_step_does_not_depend_on_the_calls_before_it():
+    system = continuous(lambda t, x, u: -(x**2), 1, 1, 3.0)
+    first = system.advance(0, [0.1], [0])
+    system.advance(0, [500], [0])
+    assert system.advance(0, [0.1], [0]) == first
+
+
 def test_time_runs_on_through_steps_of_different_lengths():
     system = continuous(lambda t, x, u: t**9 + (t > 2.3), 1, 1, [1, 0.5, 1.5])
     ends = [system.advance(k, [[0]], [[0]]).item() for k in range(3)]

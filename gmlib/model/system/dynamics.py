@@ -1,6 +1,6 @@
 """A nonlinear system's steps as numbers, for many states and steps in one call."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,9 @@ class Dynamics:
 
     most_substeps: int = MAX_SUBSTEPS
     share: float = 1.0  # of each step that is integrated
+    # A step that was too long for one substep will be so on the next call too. Each `replace`
+    # forgets that, and so does a system's own `advance`, whose result must not depend on its past.
+    _openings: dict[int, float] = field(default_factory=dict, init=False)
 
     @property
     def batched(self) -> bool:
@@ -140,7 +143,8 @@ class Dynamics:
         substeps = np.ones(len(steps)) if self.substeps is None else self.substeps[steps]
         starts, lengths = intervals(self.dt, steps)
         grid = steps, starts, self.share * lengths, substeps, self.most_substeps
-        return Batch(self.function, self.scale, *grid, x, u)
+        openings = {} if self.scale is None else self._openings
+        return Batch(self.function, self.scale, *grid, openings, x, u)
 
     def after_impulse(self, steps: Indices, x: Array, u: Array) -> tuple[Array, Array]:
         """The states (G, R, n) from which the steps are integrated, and the controls then held."""

@@ -44,6 +44,7 @@ class Batch:
     lengths: Array  # (G,)
     substeps: Array  # (G,)
     most_substeps: int
+    openings: dict[int, float]  # by step: the share of it that its first substep last took
     x: Array  # (G, R, n)
     u: Array  # (G, R, m)
     forcing: Forcing | None = None
@@ -79,8 +80,8 @@ def _run(batch: Batch) -> Array:
     # With the coordinates first, each lies in one piece, which is fastest for most functions.
     x, u = (np.array(each.transpose(2, 0, 1), order="C") for each in (batch.x, batch.u))
     going, done, longest = np.arange(len(batch.steps)), 0 * batch.lengths, 1 / batch.substeps
-    slope, share = np.array(batch.rates(going, done, x, u, False)), longest.copy()
-    failure = None
+    share = np.minimum(longest, [batch.openings.get(k, 1) for k in batch.steps])
+    slope, failure = np.array(batch.rates(going, done, x, u, False)), None
     for attempt in range(batch.most_substeps):
         pieces = np.ceil((1 - done[going]) / share[going] - 1e-9).clip(1)
         share[going] = now = (1 - done[going]) / pieces
@@ -92,6 +93,7 @@ def _run(batch: Batch) -> Array:
         except DynamicsError as raised:  # a substep that is too long can leave the rate's domain
             failure, end, last, errors = raised, start[0], start[2], np.full(len(going), np.inf)
         good = errors <= 1
+        batch.openings.update((batch.steps[g], share[g]) for g in going[good] if not done[g])
         x[:, going[good]], slope[:, going[good]] = end[:, good], last[:, good]
         done[going[good]] += now[good]
         growth = np.clip(0.9 * np.maximum(errors, 1e-9) ** -0.2, 0.2, 5)
@@ -99,7 +101,7 @@ def _run(batch: Batch) -> Array:
         if not (going := going[~(good & (pieces == 1))]).size:
             if batch.most_substeps == MAX_SUBSTEPS:
                 batch.rate.usual_substeps = max(batch.rate.usual_substeps, attempt + 1)
-            return np.array(x.transpose(1, 2, 0), order="C")
+            return x.transpose(1, 2, 0)
         if share[going].min() < SHORTEST:
             break
     g = going[share[going].argmin()]
