@@ -83,15 +83,20 @@ class Runs:
         return np.concatenate([self.margins(c, part).min(axis=2) < 0 for part in self.blocks(c)])
 
     def blocks(self, c: int) -> list[slice]:
-        """Parts of the runs, whose margins to a constraint stay in the cache, or within 32 MB."""
-        size = int(np.clip(4e6 // self.problem.cells[c].g.size, 1, 1024))
+        """Parts of the runs, whose margins to a constraint stay in a cache of 512 kB."""
+        size = 1 + 2**16 // self.problem.cells[c].g.size
         return [slice(first, first + size) for first in range(0, len(self.states), size)]
 
     def margins(self, c: int, part: slice = slice(None)) -> Array:
         """Those of some runs to a constraint: (runs, budgets, cells of a budget)."""
         cells = self.problem.cells[c]
-        plain = (self.controls if cells.on == "control" else self.states)[part].swapaxes(0, 1)
-        y = self.of(cells.output, part) if cells.output else plain[cells.steps]
+        if cells.output:
+            y = self.of(cells.output, part)
+        else:  # to read the runs is most of the work, so only the coordinates that G sees are read
+            seen = cells.G.any(axis=(0, 1, 2))
+            plain = (self.controls if cells.on == "control" else self.states)[part]
+            y = plain.transpose(1, 2, 0)[np.ix_(cells.steps, seen)].mT
+            cells = cells.but(G=cells.G[..., seen])
         found = cells.margins(y, self.obstacles[c][part] if c in self.obstacles else None)
         return found if cells.constraint.scope == "step" else found.reshape(len(found), 1, -1)
 
@@ -219,7 +224,8 @@ def _closed_loop(
     """From these true initial states, and from what the controller has `seen` of them."""
     problem, controller = plant.problem, Controller(policy, 0, kernels)
     (horizon, n, m), count, navigation = problem.shape, len(start), problem.navigation
-    states, controls = np.empty((horizon + 1, count, n)), np.empty((horizon, count, m))
+    # The runs come last in memory, as the integrator and the margins of each constraint take them.
+    states, controls = np.empty((horizon + 1, n, count)).mT, np.empty((horizon, m, count)).mT
     states[0], estimates, within = start, [], []
     if navigation is not None:
         noise, measured = navigation.noise_factors(horizon), navigation.measured(horizon)
