@@ -45,10 +45,10 @@ class Pairs:
         runs, twins = ((each.T * self.weights) @ each for each in (self.runs, self.twins))
         return self.known_square + (runs - twins)
 
-    def square_error(self, first: Array, second: Array) -> float:
-        """The standard error of first' square second."""
+    def square_errors(self, first: Array, second: Array) -> Array:
+        """The standard error of a' square b, for each column a of `first` and b of `second`."""
         runs, twins = ((each @ first) * (each @ second) for each in (self.runs, self.twins))
-        return float(self._error(runs - twins))
+        return self._error(runs - twins)
 
     def _error(self, values: Array) -> Array:
         return np.sqrt(self.weights**2 @ (values - self.weights @ values) ** 2)
@@ -72,7 +72,7 @@ class Arrival:
         (count, p), (mean, mean_errors) = pairs.runs.shape, pairs.mean()
         miss, miss_error = float(np.linalg.norm(mean)), float(np.linalg.norm(mean_errors))
         values, axes = np.linalg.eigh(pairs.square())
-        errors = [pairs.square_error(axes[:, i], axes[:, i]) for i in (0, -1)]
+        errors = pairs.square_errors(axes[:, [0, -1]], axes[:, [0, -1]]).tolist()
         # The extremes of p estimates lie about sqrt(2 p) errors out. A heavy tail is no excuse.
         bias = np.sqrt(2 * p) * np.minimum(errors, np.sqrt(2 / count))
         # For a miss, too wide and too narrow: the excess over what is allowed, and its error.

@@ -125,7 +125,7 @@ class Tally:
             mean_error=mean_error,
             predicted_covariance=np.tensordot(moments.weights, predicted @ predicted.mT, 1),
             covariance=pairs.square() - np.outer(offset, offset),
-            covariance_error=np.array([[pairs.square_error(a, b) for a in axes] for b in axes]),
+            covariance_error=np.array([pairs.square_errors(a[:, None], axes) for a in axes]),
             miss=target[0],
             miss_error=target[1],
             predicted_second_moment=target[2],
