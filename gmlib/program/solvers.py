@@ -32,8 +32,9 @@ ATTEMPTS = 3  # one for each of those settings
 _PLAIN = {"equilibrate_enable": False, "iterative_refinement_enable": False}
 _QUICK = _CLARABEL | _PLAIN | dict.fromkeys(_ALMOST, 1e-8)
 # For one iteration on covariances, whose result is good to 1e-4 at best. Their frames scale them
-# better than the solver does, whose scaling adds half to the iterations of the case `station`.
-_ROUGH = _CLARABEL | {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6} | dict.fromkeys(_ALMOST, 1e-4)
+# better than the solver does, whose scaling adds half to the iterations of the case `station`. The
+# gap has to resolve the fuel of a kernel that counts only by a tie-break, as in notebook 13.
+_ROUGH = _CLARABEL | {"tol_gap_abs": 2e-7, "tol_gap_rel": 2e-7} | dict.fromkeys(_ALMOST, 1e-4)
 _ROUGH_ATTEMPTS = [
     _ROUGH | _PLAIN,
     _ROUGH | _SAFER,
