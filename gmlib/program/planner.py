@@ -47,10 +47,10 @@ class Planner:
         first = first if subproblem.problem.linear else NONLINEAR_BACK_OFF
         self._held.back_off, attempt = self._held.back_off or first, 0
         self._held.start(subproblem, self._last if subproblem.problem.linear else None)
-        program = self._program
         reusable = self._many_risks and not subproblem.terms and not subproblem.soft
+        program = self._program if reusable else None
         while True:
-            if attempt or not reusable or program is None or not self._serves(program, subproblem):
+            if program is None or not self._serves(program, subproblem):
                 self._require_room(subproblem)
                 program = Program(self.solver, subproblem, self._held, state, reusable)
                 self._program = program if reusable else None

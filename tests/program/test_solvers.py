@@ -18,7 +18,7 @@ from gmlib.program.solvers import Solver
 
 
 def tamper(monkeypatch, change):
-    """Call `change(program, call number)` after each run of the solver."""
+    """Call `change(program, call number)` after each run of the solver that does not fail."""
     run, calls = solvers.Solver.run, []
 
     def tampered(self, program, attempt):
@@ -180,6 +180,12 @@ def test_a_retry_leaves_no_settings_behind(paper, ira, monkeypatch):
         seen.append(arguments[-1].max_step_fraction)
         return make(*arguments)
 
+    def noting(self, program, attempt):
+        attempts.append(attempt)
+        run(self, program, attempt)
+
+    attempts, run = [], solvers.Solver.run
+    monkeypatch.setattr(solvers.Solver, "run", noting)
     monkeypatch.setattr(clarabel, "DefaultSolver", spy)
 
     def fail_once(program, call):
@@ -189,7 +195,20 @@ def test_a_retry_leaves_no_settings_behind(paper, ira, monkeypatch):
     calls = tamper(monkeypatch, fail_once)
     assert gm.solve(paper, "ira").cost == pytest.approx(ira.cost, rel=1e-5)
     assert 1 in calls
-    assert [step == seen[0] for step in seen] == [attempt == 0 for attempt in calls]
+    assert [step == seen[0] for step in seen] == [attempt == 0 for attempt in attempts]
+
+
+def test_a_retry_solves_the_program_that_was_already_compiled(paper, uniform, monkeypatch):
+    programs = []
+
+    def fail_once(program, call):
+        programs.append(program)
+        if call == 1:
+            raise gm.SolverError("it stumbled")
+
+    tamper(monkeypatch, fail_once)
+    assert gm.solve(paper).cost == pytest.approx(uniform.cost, rel=1e-6)
+    assert programs[1] is programs[0]
 
 
 @pytest.mark.parametrize("attempt", range(1, solvers.ATTEMPTS))
