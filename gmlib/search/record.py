@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from gmlib.model.fingerprint import Fingerprint
 from gmlib.model.goals import Routes
+from gmlib.program.solvers import ACCURACY
 from gmlib.program.subproblem import Iterate
 from gmlib.search.local import Search
 from gmlib.support.errors import InfeasibleError, SolverError
@@ -37,7 +38,9 @@ class Record:
         problem, sides = iterate.subproblem.problem, [cells.sides for cells in iterate.cells]
         if fault := recheck.policy_fault(problem, iterate.policy, iterate.risks, sides):
             raise SolverError(f"the solver's policy was rejected: {fault}")
-        if self.best is None or iterate.objective < self.best.objective:
+        # Of two that the solver cannot tell apart, the later has a model that was fitted nearer.
+        tie = 0 if problem.linear else ACCURACY * abs(iterate.objective)
+        if self.best is None or iterate.objective - tie < self.best.objective:
             self.best, self.point = iterate, point
             self.history.append(iterate.cost)
 
