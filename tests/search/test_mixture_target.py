@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -6,6 +7,7 @@ from advice import follow, reason
 from sampling import assert_risks_kept, assert_sample_matches
 
 import gmlib as gm
+from gmlib.program.solvers import ATTEMPTS, Solver
 
 I2 = np.eye(2)
 TARGET = gm.GaussianMixture(
@@ -102,3 +104,19 @@ def test_when_no_pairing_works_it_is_called_a_heuristic_and_the_advice_holds():
     assert "no proof" in message
     assert "limit = 2.000" in message
     assert follow(problem, message) == 1
+
+
+def test_a_solver_that_fails_on_a_plain_pair_does_not_lead_to_a_dearer_pairing(monkeypatch):
+    laws = [gm.GaussianMixture([0.5, 0.5], means, 1) for means in ([0, 10], [1, 11])]
+    problem = gm.Problem(gm.LinearSystem(1, 1), 1, *laws)
+    assert gm.solve(problem).cost == pytest.approx(1)  # crossing over would cost 101
+    run, calls = Solver.run, itertools.count()
+
+    def failing_on_the_first_pair(self, program, attempt):
+        if next(calls) < ATTEMPTS:
+            raise gm.SolverError("it stumbled")
+        run(self, program, attempt)
+
+    monkeypatch.setattr(Solver, "run", failing_on_the_first_pair)
+    with pytest.raises(gm.SolverError, match="it stumbled"):
+        gm.solve(problem)

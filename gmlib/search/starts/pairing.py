@@ -93,7 +93,9 @@ def _cost_alone(pair: Problem, options: Options, demands: Demands) -> float:
         elif pair.terminal == "exact":
             start = with_ending(start)
         return optimum(start).iterate.cost
-    except (InfeasibleError, SolverError):
+    except (InfeasibleError, SolverError) as failure:
+        if isinstance(failure, SolverError) and demands.risks and not pair.constraints:
+            raise  # to go on would give a dearer pairing without a word
         return np.inf  # solvers fail on the edge of feasibility, and the pair is as good as lost
 
 
