@@ -91,7 +91,7 @@ class NonlinearDynamics(Term):
 
     def moved(self, subproblem: Subproblem, iterate: Iterate, step: Step | None) -> Subproblem:
         if subproblem.layout is Path:
-            return about_path(subproblem, iterate.moments, 1 if iterate.violation else CONTROL_FALL)
+            return about_path(subproblem, iterate.moments, iterate)
         reference = Reference(np.asarray(iterate.policy.noise_gains), iterate.moments)
         return about_policy(replace(subproblem, reference=reference), iterate)
 
@@ -134,26 +134,27 @@ def remeasured(subproblem: Subproblem, least_control: Array | float = 0.0) -> Su
 
 
 def about_path(
-    subproblem: Subproblem, paths: Moments[Array], fall: float | None = None
+    subproblem: Subproblem, paths: Moments[Array], planned: Iterate | None = None
 ) -> Subproblem:
     """The plain linearisation about mean paths, which need not obey the dynamics.
 
-    Within a search, the units are renewed only when they are off by a factor of e, so that the
-    merit function stays the same. The control's may then `fall` only slowly, since the virtual
-    control may be doing its work, and not at all while a slack is.
+    If a search `planned` them, the units are renewed only when they are off by a factor of e, so
+    that the merit function stays the same. The control's may then fall only slowly, since the
+    virtual control may be doing its work, and not at all while a slack is.
     """
     term, units, problem = of(subproblem), subproblem.units, subproblem.problem
     paths = replace(paths, controls=paths.controls * problem.controlled[:, None, None]).certain()
     term = replace(term, dynamics=replace(term.of(problem), scale=PATH_RESOLUTION * units.state))
     model = linearization.expected(term.dynamics, paths.points, units)[0]
+    model = model.controlled_on(problem.controlled)
     moved = np.abs((paths.points - subproblem.reference.moments.points) / units.both).max()
-    model, reference = model.controlled_on(problem.controlled), Reference(0 * model.B.mT, paths)
-    subproblem = subproblem.with_term(term, layout=Path, model=model, reference=reference)
-    subproblem = subproblem.fitted()
-    if (first := fall is None) or moved > SLIGHT_MOVE:
-        least = units.control * (is_flat_in_control(subproblem) if fall is None else fall)
-        renewed = remeasured(subproblem, least)
-        if first or np.abs(np.log(renewed.units.both / units.both)).max() > 1:
+    reference = Reference(0 * model.B.mT, paths)
+    subproblem = subproblem.with_term(term, layout=Path, model=model, reference=reference).fitted()
+    if planned is None:
+        subproblem = remeasured(subproblem, units.control * is_flat_in_control(subproblem))
+    elif moved > SLIGHT_MOVE:
+        renewed = remeasured(subproblem, units.control * (1 if planned.violation else CONTROL_FALL))
+        if np.abs(np.log(renewed.units.both / units.both)).max() > 1:
             subproblem = renewed
     x = paths.states[..., 0]
     real = term.dynamics.beyond_rounding(model.defects(x, paths.controls[..., 0]), x[:, 1:])
