@@ -151,8 +151,7 @@ def measured(
 
     start = regulator.moments.states[:, 0, :, 1 : 1 + len(reach)]
     noise = np.broadcast_to(root(np.sum(model.D @ model.D.mT, axis=1)), start.shape)
-    columns = np.concatenate([start, noise], axis=-1)
-    effort = size(model.propagate(columns, lambda k, x: regulator.gains[:, k] @ x, mean=False)[1])
+    effort = size(model.closed_loop(np.concatenate([start, noise], axis=-1), regulator.gains)[1])
     if problem.terminal == "exact":  # a kernel may have to be widened
         widths = deviations(problem.target.covariances).max(0) @ problem.target_rows  # type: ignore[union-attr]
         effort = max(effort, _control_for(widths, reach, model))

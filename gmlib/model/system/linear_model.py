@@ -93,6 +93,10 @@ class LinearModel:
 
     fly = propagate  # its name in earlier releases
 
+    def closed_loop(self, start: Array, gains: Array) -> tuple[Array, Array]:
+        """The same for columns of a factor, which do not drift, under u = gains x."""
+        return self.propagate(start, lambda k, x: gains[:, k] @ x, mean=False)
+
     def noise_columns(self, gains: Array) -> Array:
         """The noise's part of the factor of x, if that of u is `gains` times it."""
         (horizon, n, _), d = self.shape, self.D.shape[-1]
@@ -119,8 +123,7 @@ class LinearModel:
         Only if `joint` does each disturbance keep a column of its own through all the steps.
         """
         if joint:
-            own = self.propagate(start, lambda k, x: gains[:, k] @ x, mean=False)
-            return self.with_noise(*own, gains, joint)
+            return self.with_noise(*self.closed_loop(start, gains), gains, joint)
         states = self.spread(start, gains)
         return self.with_error(states, gains @ states[:, :-1])
 

@@ -87,8 +87,7 @@ class Layout(ABC):
         """The law that has the gains K on every column that is not a path."""
         paths = self.moments.controls.at(values)
         tied = self.factors.tied
-        model = self.subproblem.model
-        rest = model.propagate(self.factors.rest, lambda k, x: K[:, k] @ x, mean=False)[1]
+        rest = self.subproblem.model.closed_loop(self.factors.rest, K)[1]
         rest[..., :tied] += paths[..., 1 : 1 + tied]
         return self._law(values, np.concatenate([paths[..., :1], rest], axis=-1), K)
 

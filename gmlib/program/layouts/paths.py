@@ -92,9 +92,7 @@ class Paths:
     def _about_reference(self) -> tuple[list[Array], Array]:
         """The columns where the unknowns are zero, and the feedforward there."""
         factors, reference = self._factors, self._subproblem.reference
-        rest = self._subproblem.model.propagate(
-            factors.start[..., 1:], lambda k, x: reference.gains[:, k] @ x, mean=False
-        )
+        rest = self._subproblem.model.closed_loop(factors.start[..., 1:], reference.gains)
         whole, paths = reference.moments.means().beside(*rest), []
         for columns in (whole.states, whole.controls):
             nominal = np.tensordot(reference.moments.weights, columns, 1)

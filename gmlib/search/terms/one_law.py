@@ -40,8 +40,7 @@ class OneLaw(Term):
         """With gains on every initial state, and not only on those that a kernel can have."""
         K, eye = np.asarray(policy.noise_gains), np.eye(policy.centers.shape[1])
         start = np.broadcast_to(eye, (len(K), *eye.shape))
-        gains = policy.model.propagate(start, lambda k, x: K[:, k] @ x, mean=False)[1]
-        return replace(policy, gains=gains, one_law=True)
+        return replace(policy, gains=policy.model.closed_loop(start, K)[1], one_law=True)
 
 
 def _on_the_whole(rows: GoalRows, moments: MeanMoments, program: Program) -> None:
