@@ -52,11 +52,11 @@ class Moments(Generic[Entries]):
             return np.zeros((*factors.shape[:2], 1, factors.shape[2]))
         return np.sqrt(factors.shape[2]) * compressed(factors).mT
 
-    def less(self, states: Array, controls: Array | float = 0.0) -> Self:
-        """With these taken from the means."""
-        x, u = np.zeros(self.states.shape), np.zeros(self.controls.shape)
-        x[..., 0], u[..., 0] = states, controls
-        return replace(self, states=self.states - x, controls=self.controls - u)
+    def less(self, states: Array) -> Self:
+        """With these taken from the means of the states."""
+        columns = np.zeros(self.states.shape)
+        columns[..., 0] = states
+        return replace(self, states=self.states - columns)
 
     def kernels(self: "Moments[Array]", chosen: Any) -> "Moments[Array]":
         """Of some kernels alone, with weights that add up to 1."""

@@ -106,9 +106,7 @@ class Tally:
         moments, constraints = self.predicted, self.problem.constraints
         used = [c.spent(moments.weights, c.risk_in_use(c.clearance(moments))).max() for c in cells]
         center = moments.weights @ moments.states[:, -1, :, 0]
-        predicted, known = (each.states[:, -1].copy() for each in (moments, self._twin.moments))
-        predicted[..., 0] -= center
-        known[..., 0] -= center
+        predicted, known = (m.less(center).states[:, -1] for m in (moments, self._twin.moments))
         pairs = Pairs(self._kept["end"] - center, self._kept["twin's end"] - center, self._weights)
         pairs, axes = pairs.knowing(moments.weights, known), np.eye(len(center))
         offset, mean_error = pairs.mean()
