@@ -43,7 +43,7 @@ class Search:
     state: State = field(default_factory=State)
     last: Iterate | None = None
     origin: str = "first start"  # for the table of iterations
-    stop: Stop | None = None  # why the loop ended here, if it did
+    stop: Stop | None = None  # of a search that `points` yields: why the loop ended there
 
     @property
     def iterate(self) -> Iterate:

@@ -129,8 +129,8 @@ def _halfway(plan: Correction, safe: Record, bold: Correction, unsafe: Record) -
 def _resumed(last: Search, problem: Problem, options: Options) -> Record:
     """An attempt at a problem that has changed a little since this point was found.
 
-    Unless the inflation has changed, the first policy that is feasible will do: the point was
-    optimal, so a further program on the gains is dear and gains nothing.
+    With free gains, uniform risk and the same inflation, the first policy that is feasible will do:
+    the point was optimal, so a further program on the gains is dear and gains nothing.
     """
     subproblem, term = last.subproblem.without(FreeRisks), dynamics.of(last.subproblem)
     problem = problem.fitted(subproblem.problem.fits)
