@@ -165,10 +165,8 @@ class Solution:
     def active(self) -> tuple[Mask, ...]:
         """For each constraint, whether it is active in each (kernel, step, face)."""
         live, rough = self._live, not self.problem.convex or takes_covariances(self.problem, True)
-        each = zip(self._cells, self.allocation, strict=True)
-        found = (
-            c.active(c.clearance(self._moments), np.where(live, r, 0.5), rough) for c, r in each
-        )
+        each = zip(self._cells, (np.where(live, r, 0.5) for r in self.allocation), strict=True)
+        found = (cells.active(cells.clearance(self._moments), r, rough) for cells, r in each)
         return tuple(inputs.frozen(live & mask) for mask in found)
 
     def simulate(
@@ -298,9 +296,8 @@ class Solution:
 
     def __repr__(self) -> str:
         bound = "" if self.lower_bound is None else f", lower_bound={self.lower_bound:.6g}"
-        return f"Solution(cost={self.cost:.6g}{bound}, {display.count(self.solves, 'solve')})" + (
-            "" if self.flown is None else f"\n{self.flown!r}"
-        )
+        line = f"Solution(cost={self.cost:.6g}{bound}, {display.count(self.solves, 'solve')})"
+        return line if self.flown is None else f"{line}\n{self.flown!r}"
 
     def _repr_html_(self) -> str:
         rows, each = [], zip(self._cells, self.risk_in_use, self.active, strict=True)

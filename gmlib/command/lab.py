@@ -36,9 +36,8 @@ def launcher() -> Callable[[Path, Sequence[str]], None]:
                 shutil.copyfile(path, settings / path.relative_to(installed))
             (overrides / "gmlib.json").write_text(json.dumps(RENDERED))
             places = [f"--ServerApp.root_dir={root}", f"--LabApp.app_settings_dir={settings}"]
-            LabApp.launch_instance(
-                [f"--LabApp.default_url=/lab/tree/{FIRST_PAGE}", *places, *options]
-            )
+            first_page = f"--LabApp.default_url=/lab/tree/{FIRST_PAGE}"
+            LabApp.launch_instance([first_page, *places, *options])
 
     return launch
 

@@ -209,9 +209,7 @@ def margins(
         on, risk = cells.constraint.on, cells.constraint.risk
         timeline = Timeline(problem, on, cells.times)
         each = map(partial(runs.margins, index), runs.blocks(index))
-        least = np.vstack(
-            [found.reshape(len(found), len(cells.times), -1).min(2) for found in each]
-        )
+        least = np.vstack([part.reshape(len(part), len(cells.times), -1).min(2) for part in each])
         for members, colour, _ in kernels.groups(solution):
             if len(own := least[np.isin(runs.kernels, members)]):
                 levels = np.quantile(own, [0, 0.5, 1], axis=0)

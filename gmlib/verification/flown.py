@@ -114,9 +114,7 @@ class Flown:
             yield "FunctionCost", "any", f"{planned:.6g}", f"{mean:.6g} ± {error:.1g}"
 
     def __repr__(self) -> str:
-        lines = (
-            f"  {name}: allowed {a}, predicted {p}, flown {f}" for name, a, p, f in self._rows()
-        )
+        lines = ("  {}: allowed {}, predicted {}, flown {}".format(*row) for row in self._rows())
         return "\n".join([f"Flown {self.samples:,} times on the true dynamics", *lines])
 
     def _repr_html_(self) -> str:

@@ -119,9 +119,8 @@ class Cells:
         if self.scatter.size:
             gaussian = self.constraint.tails == "gaussian"
             tube = obstacle.tube(self.scatter, planes.sides, -self.bounds) if gaussian else 1
-            planes.tube = np.where(
-                self.weights > 0, tube, 1e-99
-            )  # an absent kernel needs no margin
+            # An absent kernel needs no margin.
+            planes.tube = np.where(self.weights > 0, tube, 1e-99)
         return planes
 
     def unit(self, units: Array) -> Array:

@@ -70,9 +70,8 @@ def sized(subproblem: Subproblem, term: nonlinear.NonlinearDynamics) -> Subprobl
         subproblem = replace(subproblem, units=units).placed()
         subproblem = nonlinear.about_path(subproblem, replace(probe, controls=u))
     unreached = subproblem.model.reach(units.control) == 0  # only the noise gives those a size
-    state = np.maximum(
-        subproblem.units.state, unreached * nonlinear.with_noise(subproblem).units.state
-    )
+    by_noise = unreached * nonlinear.with_noise(subproblem).units.state
+    state = np.maximum(subproblem.units.state, by_noise)
     term = replace(nonlinear.of(subproblem), least_units=LEAST_UNITS * state)
     return subproblem.with_term(term, units=Units(state, control, 1.0))
 
@@ -123,10 +122,9 @@ def candidates(subproblem: Subproblem, guess: Moments[Array] | None) -> list[Mom
     target, once round or once more.
     """
     problem, starts, units = subproblem.problem, subproblem.routes.kernels.means, subproblem.units
-    (horizon, _, m), dynamics = problem.shape, nonlinear.of(subproblem).dynamics
-    rest = np.zeros((len(starts), horizon, m)) + steady(
-        problem, nonlinear.is_flat_in_control(subproblem)
-    )
+    horizon, dynamics = problem.horizon, nonlinear.of(subproblem).dynamics
+    idle = steady(problem, nonlinear.is_flat_in_control(subproblem))
+    rest = np.tile(idle, (len(starts), horizon, 1))
 
     def paths(states: Array, controls: Array = rest) -> Moments[Array]:
         states = bent(subproblem, states)
