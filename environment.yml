@@ -15,6 +15,7 @@ dependencies:
   - ipython>=8.18
   - ipywidgets>=8.1
   - jupyter_client>=8.6
+  - jupyter_core>=5.7
   - jupyterlab>=4.3
   - matplotlib>=3.10
   - mypy>=1.15

@@ -15,6 +15,7 @@ from typing import Any, cast
 
 from jupyter_client.kernelspec import KernelSpec
 from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import ensure_event_loop
 
 from gmlib import examples
 
@@ -161,4 +162,6 @@ def execute(
         return f"{error.ename}: {error.evalue}"
     except Exception as error:  # the kernel died, or never started
         return f"{type(error).__name__}: {error}"
+    finally:
+        ensure_event_loop().close()  # Jupyter opens one for this thread, and never closes it
     return None

@@ -1,5 +1,6 @@
 """`gmlib figures`, on small notebooks of the tests' own."""
 
+import asyncio
 import json
 import os
 import signal
@@ -64,6 +65,18 @@ def test_a_failing_notebook_is_named_and_the_figures_stay_whole(capsys):
     assert cli.main(["figures", "good.ipynb", "bad.ipynb", "--jobs", "2"]) == 1
     assert "bad.ipynb failed with KeyError: 'no such kernel'" in capsys.readouterr().err
     assert [path.read_text() for path in Path("figures").iterdir()] == ["committed"]
+
+
+def test_no_event_loop_is_left_open_whether_a_notebook_passes_or_fails(monkeypatch):
+    loops, new_event_loop = [], asyncio.new_event_loop
+
+    def recorded():
+        loops.append(loop := new_event_loop())
+        return loop
+
+    monkeypatch.setattr(asyncio, "new_event_loop", recorded)
+    assert cli.main(["figures", "good.ipynb", "bad.ipynb", "--jobs", "2"]) == 1
+    assert {loop.is_closed() for loop in loops} == {True}
 
 
 @pytest.mark.parametrize(
