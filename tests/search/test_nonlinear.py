@@ -1,5 +1,6 @@
 """Nonlinear problems are solved, and their policies flown on dynamics of the test's own."""
 
+from dataclasses import replace
 from functools import partial
 
 import dynamics
@@ -171,8 +172,12 @@ def test_a_better_allocation_costs_less(allocation):
 
 
 @pytest.mark.slow
-def test_gains_that_swing_from_pass_to_pass_come_to_rest():
-    assert (gm.solve(vehicles.car(horizon=12)[0]).iterations.stage == "gains").sum() < 20
+@pytest.mark.parametrize("wider", [0, 1e-9, 1e-3])
+def test_gains_that_swing_from_pass_to_pass_come_to_rest(wider):
+    """Without damping, rounding decides whether they take 12 programs or 30."""
+    problem = vehicles.car(horizon=12)[0]
+    start = gm.Gaussian(problem.initial.means[0], (1 + wider) * problem.initial.covariances[0])
+    assert (gm.solve(replace(problem, initial=start)).iterations.stage == "gains").sum() < 14
 
 
 def test_a_waypoint_is_met():

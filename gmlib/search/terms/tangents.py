@@ -16,8 +16,10 @@ from gmlib.verification.recheck import TERMINAL_TOLERANCE, spread_error
 # Tangents are taken where the spreads are heading, by this power of their last change. Without
 # that, the cases `docking` and `station_keeping` take half as many programs again.
 EXTRAPOLATION = 0.8
-# An exact target can be filled with variance that no gain makes. A proximal term on the gains
-# penalises that too, and its weight rises tenfold within this range until the variance has gone.
+# A proximal term is the gains' own trust region, and its weight rises tenfold within this range
+# when a program has gone too far. On a nonlinear problem the cost then rises: the gains and the
+# noise that is fitted to them chase each other, which takes a car up to 30 programs in place of 10.
+# On an exact target the program has used variance that no gain makes, which the term penalises too.
 PROXIMAL_WEIGHTS = (1e-3, 1.0)
 
 
@@ -39,7 +41,7 @@ class Tangents(Tangency):
         alone = subproblem is iterate.subproblem and layout is Covariances  # no other term moved
         if alone and not (iterate.tangents or iterate.violation):
             return subproblem  # there is no more to gain
-        if subproblem.problem.linear:
+        if linear := subproblem.problem.linear:
             gains = np.asarray(iterate.policy.noise_gains)
             if layout is StartFactors:
                 gains = regression(moments.controls[..., 1:], moments.states[..., 1:])
@@ -52,15 +54,15 @@ class Tangents(Tangency):
             subproblem = replace(subproblem, layout=Means if cheap else Covariances)
         if layout is Means:
             return subproblem
-        term = replace(
-            self,
-            floor=self.floor / 10,
-            earlier=previous.moments if previous else None,
-            previous=replace(iterate, subproblem=iterate.subproblem.without(Tangents)),
-        )
-        if previous and not previous.violation and previous.objective < iterate.objective:
-            term = replace(term, earlier=None, power=EXTRAPOLATION * self.power)  # it went too far
-        if any(g.exact and spread_error(g, moments) > TERMINAL_TOLERANCE for g in subproblem.goals):
+        latest = replace(iterate, subproblem=iterate.subproblem.without(Tangents))
+        term = replace(self, floor=self.floor / 10, previous=latest)
+        too_far = previous and not previous.violation and previous.objective < iterate.objective
+        if too_far:
+            term = replace(term, earlier=None, power=EXTRAPOLATION * self.power)
+        elif previous:
+            term = replace(term, earlier=previous.moments)
+        misses = (spread_error(goal, moments) for goal in subproblem.goals if goal.exact)
+        if max(misses, default=0) > TERMINAL_TOLERANCE or (too_far and not linear):
             weight = float(np.clip(10 * self.proximal_weight, *PROXIMAL_WEIGHTS))
             term = replace(term, proximal_weight=weight)
         return subproblem.with_term(term)
