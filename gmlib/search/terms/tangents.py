@@ -16,10 +16,11 @@ from gmlib.verification.recheck import TERMINAL_TOLERANCE, spread_error
 # Tangents are taken where the spreads are heading, by this power of their last change. Without
 # that, the cases `docking` and `station_keeping` take half as many programs again.
 EXTRAPOLATION = 0.8
-# A proximal term is the gains' own trust region, and its weight rises tenfold within this range
-# when a program has gone too far. On a nonlinear problem the cost then rises: the gains and the
-# noise that is fitted to them chase each other, which takes a car up to 30 programs in place of 10.
-# On an exact target the program has used variance that no gain makes, which the term penalises too.
+# A proximal term is the gains' own trust region. On a nonlinear problem its weight doubles within
+# this range when the cost rises: the gains and the noise that is fitted to them chase each other,
+# which takes a car up to 30 programs in place of 10. A faster rise costs `mars_entry` 0.4%. It
+# rises tenfold while an exact target is filled with variance that no gain makes, which it penalises
+# too.
 PROXIMAL_WEIGHTS = (1e-3, 1.0)
 
 
@@ -61,8 +62,8 @@ class Tangents(Tangency):
             term = replace(term, earlier=None, power=EXTRAPOLATION * self.power)
         elif previous:
             term = replace(term, earlier=previous.moments)
-        misses = (spread_error(goal, moments) for goal in subproblem.goals if goal.exact)
-        if max(misses, default=0) > TERMINAL_TOLERANCE or (too_far and not linear):
-            weight = float(np.clip(10 * self.proximal_weight, *PROXIMAL_WEIGHTS))
-            term = replace(term, proximal_weight=weight)
+        miss = max((spread_error(g, moments) for g in subproblem.goals if g.exact), default=0)
+        if (unfilled := miss > TERMINAL_TOLERANCE) or (too_far and not linear):
+            weight = (10 if unfilled else 2) * self.proximal_weight
+            term = replace(term, proximal_weight=float(np.clip(weight, *PROXIMAL_WEIGHTS)))
         return subproblem.with_term(term)
