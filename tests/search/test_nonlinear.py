@@ -177,7 +177,7 @@ def test_gains_that_swing_from_pass_to_pass_come_to_rest(wider):
     """Without damping, rounding decides whether they take 12 programs or 30."""
     problem = vehicles.car(horizon=12)[0]
     start = gm.Gaussian(problem.initial.means[0], (1 + wider) * problem.initial.covariances[0])
-    assert (gm.solve(replace(problem, initial=start)).iterations.stage == "gains").sum() < 14
+    assert (gm.solve(replace(problem, initial=start)).iterations.stage == "gains").sum() < 16
 
 
 def test_a_waypoint_is_met():

@@ -16,11 +16,10 @@ from gmlib.verification.recheck import TERMINAL_TOLERANCE, spread_error
 # Tangents are taken where the spreads are heading, by this power of their last change. Without
 # that, the cases `docking` and `station_keeping` take half as many programs again.
 EXTRAPOLATION = 0.8
-# A proximal term is the gains' own trust region. On a nonlinear problem its weight doubles within
-# this range when the cost rises: the gains and the noise that is fitted to them chase each other,
-# which takes a car up to 30 programs in place of 10. A faster rise costs `mars_entry` 0.4%. It
-# rises tenfold while an exact target is filled with variance that no gain makes, which it penalises
-# too.
+# A proximal term is the gains' own trust region, with a weight in this range. It doubles when the
+# cost of a nonlinear problem swings: the gains and the noise that is fitted to them then chase each
+# other, which takes a car up to 30 programs in place of 12. It rises tenfold while an exact target
+# is filled with variance that no gain makes, which it penalises too.
 PROXIMAL_WEIGHTS = (1e-3, 1.0)
 
 
@@ -56,14 +55,15 @@ class Tangents(Tangency):
         if layout is Means:
             return subproblem
         latest = replace(iterate, subproblem=iterate.subproblem.without(Tangents))
-        term = replace(self, floor=self.floor / 10, previous=latest)
+        earlier = previous.moments if previous else None
+        term = replace(self, floor=self.floor / 10, earlier=earlier, previous=latest)
         too_far = previous and not previous.violation and previous.objective < iterate.objective
         if too_far:
             term = replace(term, earlier=None, power=EXTRAPOLATION * self.power)
-        elif previous:
-            term = replace(term, earlier=previous.moments)
+        # The cost swings if it has risen before, and has fallen since.
+        swings = too_far and self.power < EXTRAPOLATION and self.earlier is not None
         miss = max((spread_error(g, moments) for g in subproblem.goals if g.exact), default=0)
-        if (unfilled := miss > TERMINAL_TOLERANCE) or (too_far and not linear):
+        if (unfilled := miss > TERMINAL_TOLERANCE) or (swings and not linear):
             weight = (10 if unfilled else 2) * self.proximal_weight
             term = replace(term, proximal_weight=float(np.clip(weight, *PROXIMAL_WEIGHTS)))
         return subproblem.with_term(term)
